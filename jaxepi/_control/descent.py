@@ -13,7 +13,7 @@ from jaxepi._batching.workers import ProgressBar
 from jaxepi._control.problem import ControlProblem, DecisionVariables
 
 # The relative amount by which the optimiser may exceed a limit.
-_SLACK = 1e-5
+_FEASIBILITY_TOL = 1e-5
 # SLSQP's `ftol` on the scaled objective, and its most iterations.
 _PRECISION, _MOST_STEPS = 1e-8, 400
 # The most rounds of adding draws as constraints, and of restarting SLSQP where it has not converged.
@@ -34,7 +34,7 @@ class Candidate(NamedTuple):
 
     @property
     def feasible(self) -> bool:
-        return self.excess <= _SLACK
+        return self.excess <= _FEASIBILITY_TOL
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -59,39 +59,39 @@ class PolicySearch(NamedTuple):
         self.problem.refine(self.variables.values(np.vstack([np.zeros(count), corners, corners / 2])))
         levels = np.linspace(0, 1, _CONSTANTS_TRIED + 1)[:, None, None] * corners
         mixed = np.random.default_rng(seed).random(((count - 1) * _CONSTANTS_TRIED, count))
-        return self._verified(self._improved(_best(*self._assessed(*levels.reshape(-1, count), *mixed))))
+        return self._refine_solver(self._improve(_best(*self._evaluate(*levels.reshape(-1, count), *mixed))))
 
     def best(self, constant: np.ndarray, starts: int, seed: int, bar: ProgressBar) -> Candidate:
-        """The best descent: from the best constant, from doing least, and from random schedules."""
+        """The best descent: from the best constant, from the least effort, and from random schedules."""
         periods, found = self.variables.periods, list[Candidate]()
         # Random starts are smooth curves, since noise from period to period averages out to a constant.
         knots = np.random.default_rng(seed).random((starts * len(constant), 4))
-        waves = np.reshape([np.interp(np.linspace(0, 3, periods), range(4), x) for x in knots], (starts, -1))
-        for start in self._assessed(*[constant.repeat(periods), 0 * waves[0], *waves][:starts]):
-            found.append(self._descent(start.x) if any(x.feasible for x in found) else self._improved(start))
+        curves = np.reshape([np.interp(np.linspace(0, 3, periods), range(4), x) for x in knots], (starts, -1))
+        for start in self._evaluate(*[constant.repeat(periods), 0 * curves[0], *curves][:starts]):
+            found.append(self._descent(start.x) if any(x.feasible for x in found) else self._improve(start))
             bar.advance(1)
-        return self._verified(_best(*found))
+        return self._refine_solver(_best(*found))
 
-    def _assessed(self, *points: np.ndarray) -> list[Candidate]:
+    def _evaluate(self, *points: np.ndarray) -> list[Candidate]:
         problem, schedules = self.problem, self.variables.values(np.array(points))
         values, effort = problem.values(schedules), self.variables.effort(schedules)
         scores = np.nan_to_num([problem.cost(values, effort), problem.excess(values, effort)], nan=np.inf)
         return list(map(Candidate, points, *scores.tolist()))
 
-    def _improved(self, start: Candidate) -> Candidate:
+    def _improve(self, start: Candidate) -> Candidate:
         """A descent, after a search for a feasible schedule if the start violates a limit."""
         if not start.feasible:
-            start = _best(start, self._descent(start.x, rescue=True))
+            start = _best(start, self._descent(start.x, restore=True))
         return _best(start._replace(converged=False), self._descent(start.x)) if start.feasible else start
 
-    def _verified(self, found: Candidate) -> Candidate:
+    def _refine_solver(self, found: Candidate) -> Candidate:
         """Re-optimise `found` for as long as its runs need a finer solver step."""
         while self.problem.refine(self.variables.values(found.x[None])):
-            found = self._improved(*self._assessed(found.x))
+            found = self._improve(*self._evaluate(found.x))
         return found
 
-    def _descent(self, x: np.ndarray, rescue: bool = False) -> Candidate:
-        """Optimise locally from `x`. With `rescue`, minimise the violation of the limits instead.
+    def _descent(self, x: np.ndarray, restore: bool = False) -> Candidate:
+        """Optimise locally from `x`. With `restore`, minimise the violation of the limits instead.
 
         By constraint generation: only the draws that have been the worst for a limit constrain the descent.
         When it ends, the draws that it violates are added, and it goes on.
@@ -102,26 +102,26 @@ class PolicySearch(NamedTuple):
         for number in range(_MOST_ROUNDS):
             values = problem.values(variables.values(x[None]))[0]
             excess = np.nan_to_num(problem.limits.excess(values), nan=np.inf)
-            allowed = max(excess[active].max(initial=0), 0) + _SLACK / 10
+            allowed = max(excess[active].max(initial=0), 0) + _FEASIBILITY_TOL / 10
             if number and (excess <= allowed).all():
                 restarts += 1
                 if converged or restarts > _MOST_RESTARTS:
                     break
             near = excess.max(axis=0) > -_NEARLY_ACTIVE if number else np.ones(len(rows), bool)
             active[excess.argmax(axis=0)[near], rows[near]] = True
-            x, converged = self._slsqp(x, active, rescue)
+            x, converged = self._slsqp(x, active, restore)
         else:
             converged = False
-        return self._assessed(x)[0]._replace(converged=converged)
+        return self._evaluate(x)[0]._replace(converged=converged)
 
-    def _slsqp(self, x: np.ndarray, active: np.ndarray, rescue: bool) -> tuple[np.ndarray, bool]:
+    def _slsqp(self, x: np.ndarray, active: np.ndarray, restore: bool) -> tuple[np.ndarray, bool]:
         """One local optimisation under the `active` limits of each draw, and whether it converged.
 
         SLSQP's variables `z` are `x` and an epigraph variable, which makes a maximum smooth: that of a cost
-        that is a peak or, with `rescue`, the worst violation of a limit.
+        that is a peak or, with `restore`, the worst violation of a limit.
         """
         (problem, variables), limits = self, self.problem.limits
-        costs = [] if rescue else list(problem.cost_columns)
+        costs = [] if restore else list(problem.cost_columns)
         peaks, means = (costs, []) if problem.minimax else ([], costs)
         needed = active.any(axis=1) | bool(costs)
         chosen = np.flatnonzero(needed) if needed.any() else np.zeros(1, int)
@@ -131,8 +131,8 @@ class PolicySearch(NamedTuple):
         unit = float(abs(outputs(*x)[0, peaks]).max(initial=0)) or 1.0
         # The first row is the objective, and the others may not exceed 0. This is their linear part.
         linear = np.zeros((1 + active.sum() + len(peaks), len(x) + 1))
-        linear[0, :-1] = 0 if rescue else problem.price * variables.efforts
-        linear[:, -1] = [unit * bool(peaks or rescue), *[-rescue] * active.sum(), *[-1] * len(peaks)]
+        linear[0, :-1] = 0 if restore else problem.price * variables.efforts
+        linear[:, -1] = [unit * bool(peaks or restore), *[-restore] * active.sum(), *[-1] * len(peaks)]
 
         def rows(values: np.ndarray, excess: np.ndarray) -> np.ndarray:
             mean = values[..., means].sum(-1).mean(-1, keepdims=True)
@@ -157,9 +157,9 @@ class PolicySearch(NamedTuple):
         slack["fun"] = lambda z: -np.nan_to_num(value(z)[1:], nan=_FAILED)
         constraints = [slack] if len(linear) > 1 else []
         if budget := problem.budget:
-            shares = np.append(variables.efforts / budget, 0)
-            constraints.append(LinearConstraint(shares, ub=1 - variables.least_effort / budget))
-        epigraph = (-0.01, None) if rescue else (None, None) if peaks else (0, 1)
+            weights = np.append(variables.efforts / budget, 0)
+            constraints.append(LinearConstraint(weights, ub=1 - variables.least_effort / budget))
+        epigraph = (-0.01, None) if restore else (None, None) if peaks else (0, 1)
         # These matrices are small, and BLAS threads that spin between calls take the cores from the runs.
         with warnings.catch_warnings(), threadpool_limits(1, "blas"):
             warnings.filterwarnings("ignore", "Values in x were outside bounds")

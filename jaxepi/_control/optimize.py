@@ -88,11 +88,11 @@ class Policy(Printed):
         return "\n".join([*self.verdict, "", self.comparison.to_string(float_format=number)])
 
 
-def _described(
+def _build_policy(
     problem: ControlProblem, variables: DecisionVariables, found: Mapping[str, Rows], converged: bool
 ) -> Policy:
-    policies = {**found, "nothing": problem.idle}
-    schedules = {name: np.concatenate([each[name] for each in policies.values()]) for name in problem.idle}
+    policies = {**found, "nothing": problem.baseline}
+    schedules = {name: np.concatenate([x[name] for x in policies.values()]) for name in problem.baseline}
     values, effort, limits = problem.checked(schedules), variables.effort(schedules), problem.limits
     table = {"cost": problem.cost(values, effort), "effort": effort}
     excess, broken = limits.excess(values), []
@@ -166,7 +166,7 @@ def _over_time(
         attrs = {"long_name": title, "units": declared.unit, "time_unit": setting.model.time_unit}
         yield xr.DataArray(schedules[control.address][:, during], coords, None, control.name, attrs)
     limited = {each.name: each for each in problem.constraints}
-    for name, columns in problem.places.items():
+    for name, columns in problem.columns_of.items():
         if problem.runner.simulator.outputs.dims(name, columns.shape, len(times)) == ("time",):
             coords = {"policy": policies, "time": clock[-len(columns) :]}
             course = xr.DataArray(values[..., columns], coords, ("policy", "draw", "time"), name)
@@ -279,10 +279,10 @@ def optimize(
                 f"{address.name!r} is both drawn and controlled. Leave it out of the draws, or control a "
                 "separate parameter that scales it, as model.scale adds one."
             )
-    idle = {**(setting.parameters or {}), **{each.name: each.schedule for each in controls}}
+    baseline = {**(setting.parameters or {}), **{each.name: each.schedule for each in controls}}
     varied = [*(each.address for each in controls), *plain.varied]
     accuracy = Accuracy.of(min(plain.accuracy.rtol, _LOOSEST_RTOL), step, solver, plain.accuracy.dtype)
-    controlled = setting.varying(varied, parameters=idle, accuracy=accuracy, fitted=None)
+    controlled = setting.varying(varied, parameters=baseline, accuracy=accuracy, fitted=None)
     rows = {} if design is None else design._rows(range(len(design)))
     for name, values in rows.items():
         if np.isnan(values).any():
@@ -294,7 +294,7 @@ def optimize(
         bar.advance(1)
         best = PolicySearch(problem, variables).best(constant.x, starts, seed, bar)
     schedules = {"optimal": variables.values(best.x[None]), "constant": flat.values(constant.x[None])}
-    policy = _described(problem, variables, schedules, best.converged)
+    policy = _build_policy(problem, variables, schedules, best.converged)
     coarse = problem.runner.warn_if_step_is_coarse(problem.crossed(schedules["optimal"]))
     jumps = warn_of_jumps(model, [each.name for each in controls])
     if not (policy.feasible and policy.converged):

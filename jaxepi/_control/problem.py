@@ -38,7 +38,7 @@ class Control(NamedTuple):
     """One parameter that the policy sets.
 
     Attributes:
-        idle: Its baseline value, without intervention.
+        baseline: Its value without intervention.
         schedule: The baseline schedule, with a separate value for each day of the window.
         days: Where those days lie among the schedule's values.
     """
@@ -46,7 +46,7 @@ class Control(NamedTuple):
     name: str
     low: float
     high: float
-    idle: float
+    baseline: float
     schedule: Piecewise
     days: slice
 
@@ -57,7 +57,7 @@ class Control(NamedTuple):
     @property
     def least(self) -> float:
         """The allowed value that is nearest to the baseline."""
-        return min(max(self.idle, self.low), self.high)
+        return min(max(self.baseline, self.low), self.high)
 
 
 def as_window(window: object, days: int, start: datetime.date | None) -> range:
@@ -71,7 +71,7 @@ def as_window(window: object, days: int, start: datetime.date | None) -> range:
         for end, opens in zip(window, (1, 0), strict=True)
     )
     if not 0 <= first < last <= days:
-        raise InputError(f"during runs from day {first} to {last}. It must rise, within days 0 to {days}.")
+        raise InputError(f"during runs from day {first} to {last}. It must run forward within 0 to {days}.")
     return range(first, last)
 
 
@@ -101,8 +101,8 @@ def parse_controls(model: Model, inputs: Inputs, control: Ranges, window: range)
         edges = np.concatenate([early, np.arange(window.start, window.stop + 1), late])
         held = np.append(values[0], values[np.searchsorted(times, edges, side="right")])
         days = slice(len(early) + 1, len(early) + 1 + len(window))
-        idle = float(values[before])
-        controls.append(Control(name, span.low, span.high, idle, Piecewise(edges, held), days))
+        baseline = float(values[before])
+        controls.append(Control(name, span.low, span.high, baseline, Piecewise(edges, held), days))
     return controls
 
 
@@ -120,21 +120,21 @@ class DecisionVariables:
         self.controls, self.window, self.every, days = controls, window, every, len(window)
         self.periods = math.ceil(days / every)
         holds = np.arange(days) // every == np.arange(self.periods)[:, None]
-        ways = [(c, end - c.least) for c in controls for end in (c.low, c.high) if end != c.least]
-        self.count = len(ways) * self.periods
+        moves = [(c, end - c.least) for c in controls for end in (c.low, c.high) if end != c.least]
+        self.count = len(moves) * self.periods
         self.directions = {c.address: np.zeros((self.count, len(c.schedule.values))) for c in controls}
-        for number, (control, reach) in enumerate(ways):
-            mine = slice(number * self.periods, (number + 1) * self.periods)
-            self.directions[control.address][mine, control.days] = reach * holds
-        self.efforts = np.concatenate([abs(reach) * holds.sum(axis=1) for _, reach in ways])
-        self.least_effort = days * sum(abs(control.least - control.idle) for control in controls)
+        for number, (control, extent) in enumerate(moves):
+            rows = slice(number * self.periods, (number + 1) * self.periods)
+            self.directions[control.address][rows, control.days] = extent * holds
+        self.efforts = np.concatenate([abs(extent) * holds.sum(axis=1) for _, extent in moves])
+        self.least_effort = days * sum(abs(control.least - control.baseline) for control in controls)
 
     def values(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """The values of each control's schedule, with a row for each row of `x`."""
         found = {}
         for control in self.controls:
             values = control.schedule.values + x @ self.directions[control.address]
-            acting = values[..., control.days] + (control.least - control.idle)
+            acting = values[..., control.days] + (control.least - control.baseline)
             values[..., control.days] = np.clip(acting, control.low, control.high)
             found[control.address] = values
         return found
@@ -171,7 +171,7 @@ def parse_constraints(constraints: object) -> list[Constraint]:
         if any(end is not None and not np.isfinite(end).all() for end in (low, high)):
             raise InputError(f"{what} must be finite. Write None for a side with no limit.")
         if low is not None and high is not None and low.min() > high.max():
-            raise InputError(f"The limits of {name!r} are crossed. Give them as (output, least, most).")
+            raise InputError(f"The limits of {name!r} are reversed. Give them as (output, least, most).")
         parsed.append(Constraint(str(name), _every_time(output) if low is None else output, low, high))
     return parsed
 
@@ -185,9 +185,9 @@ class Constraints:
         signs: 1 for an upper limit, and -1 for a lower.
     """
 
-    def __init__(self, constraints: list[Constraint], places: list[np.ndarray]) -> None:
+    def __init__(self, constraints: list[Constraint], columns_of: list[np.ndarray]) -> None:
         rows = [np.zeros((4, 0))]
-        for owner, (constraint, columns) in enumerate(zip(constraints, places, strict=True)):
+        for owner, (constraint, columns) in enumerate(zip(constraints, columns_of, strict=True)):
             for sign, end in ((-1, constraint.low), (1, constraint.high)):
                 if end is None:
                     continue
@@ -223,7 +223,7 @@ class ControlProblem:
 
     Attributes:
         minimax: Whether the cost is the largest of its columns, as the peak of a single run is.
-        places: The columns of each output among the flat outputs, in the output's shape.
+        columns_of: The columns of each output among the flat outputs, in the output's shape.
     """
 
     def __init__(
@@ -242,8 +242,8 @@ class ControlProblem:
         self.minimax = self.count == 1 and isinstance(cost, Record) and cost.kind == "peak" and not cost.by
         outputs = {} if cost is None else {COST: _every_time(cost) if self.minimax else cost}
         outputs |= {constraint.name: constraint.output for constraint in constraints}
-        self.idle = {control.address: np.asarray(control.schedule.values)[None] for control in controls}
-        example = self.crossed(self.idle)
+        self.baseline = {control.address: np.asarray(control.schedule.values)[None] for control in controls}
+        example = self.crossed(self.baseline)
         self.runner = Runner(setting, outputs, example)
         setting.check_headcount(example)
         # The search uses the caller's step size, if given. The final result uses runs with error control.
@@ -251,12 +251,12 @@ class ControlProblem:
         self._checker = self.runner if setting.accuracy.step is None else Runner(unstepped, outputs, example)
         if cost is not None and not self.minimax and self.runner.shapes[COST]:
             raise InputError(f"cost must be one number, but it has shape {self.runner.shapes[COST]}. Sum it.")
-        self.places, first = {}, 0
+        self.columns_of, first = {}, 0
         for name, shape in self.runner.shapes.items():
-            self.places[name] = first + np.arange(math.prod(shape)).reshape(shape)
+            self.columns_of[name] = first + np.arange(math.prod(shape)).reshape(shape)
             first += math.prod(shape)
-        self.cost_columns = np.zeros(0, int) if cost is None else self.places[COST].ravel()
-        self.limits = Constraints(constraints, [self.places[constraint.name] for constraint in constraints])
+        self.cost_columns = np.zeros(0, int) if cost is None else self.columns_of[COST].ravel()
+        self.limits = Constraints(constraints, [self.columns_of[each.name] for each in constraints])
         self._jvp = self.runner.jvp()
         self._rung = next(rungs(self._jvp.stages()))
 
@@ -274,23 +274,23 @@ class ControlProblem:
         workers = workers if count > size else workers._replace(cluster=None)
         return workers.map(lambda block, device: job(take(rows, block), device), count, size)
 
-    def _paired(self, rows: Rows, directions: Rows | None = None) -> tuple[Rows, Rows]:
+    def _duals(self, rows: Rows, directions: Rows | None = None) -> tuple[Rows, Rows]:
         directions = {name: np.zeros_like(values) for name, values in rows.items()} | dict(directions or {})
         return cast((dict(rows), directions), self.setting.accuracy.dtype)
 
-    def _on_rung(self, rows: Rows, directions: Rows | None = None) -> list[np.ndarray]:
-        return _or_nan(self._map(functools.partial(self._jvp.at, self._rung), self._paired(rows, directions)))
+    def _run_jvp(self, rows: Rows, directions: Rows | None = None) -> list[np.ndarray]:
+        return _or_nan(self._map(functools.partial(self._jvp.at, self._rung), self._duals(rows, directions)))
 
     def values(self, schedules: Rows, draws: Rows | None = None) -> np.ndarray:
         """The flattened outputs at the current step size, shaped (schedule, draw, column)."""
-        found = self._on_rung(self.crossed(schedules, draws))[0]
+        found = self._run_jvp(self.crossed(schedules, draws))[0]
         return found.reshape(count_of(schedules), -1, found.shape[1])
 
     def jacobian(self, variables: DecisionVariables, x: np.ndarray, draws: Rows) -> np.ndarray:
         """The derivatives of the flat outputs, shaped (variable, draw, column)."""
         rows = self.crossed(take(variables.values(x[None]), np.zeros(variables.count, int)), draws)
         directions = self.crossed(variables.directions, draws)
-        found = self._on_rung(rows, {name: directions[name] for name in variables.directions})[1]
+        found = self._run_jvp(rows, {name: directions[name] for name in variables.directions})[1]
         return found.reshape(variables.count, -1, found.shape[1])
 
     def checked(self, schedules: Rows, draws: Rows | None = None) -> np.ndarray:
@@ -299,25 +299,25 @@ class ControlProblem:
         if outcome.any():
             reason = status.REASONS[outcome.max()]
             raise SolverError(f"The model fails for a schedule within the control's bounds: {reason}.")
-        for name in self.places:
+        for name in self.columns_of:
             if not np.isfinite(outputs[name]).all():
                 raise SolverError(f"{name!r} is NaN or infinite for a schedule within the control's bounds.")
-        values = side_by_side({name: outputs[name] for name in self.places})
+        values = side_by_side({name: outputs[name] for name in self.columns_of})
         return values.reshape(count_of(schedules), -1, values.shape[1])
 
     def refine(self, schedules: Rows) -> bool:
         """Refine the solver's step until it is accurate for these schedules. Returns whether it changed."""
-        rows, before = self._paired(self.crossed(schedules)), self._rung
+        rows, before = self._duals(self.crossed(schedules)), self._rung
         size = abs(self.checked(schedules)[..., self.cost_columns]).max(initial=0) or 1.0
 
-        def judge(found: Attempt) -> Attempt:
+        def scale_errors(found: Attempt) -> Attempt:
             values, _ = _or_nan(found)
             # Violations are already relative to their limits. Costs are scaled by the largest.
-            judged = np.hstack([self.limits.excess(values), values[:, self.cost_columns] / size])
-            return Attempt(judged, found.status, np.ones(len(values)))
+            scaled = np.hstack([self.limits.excess(values), values[:, self.cost_columns] / size])
+            return Attempt(scaled, found.status, np.ones(len(values)))
 
         stages, rtol = self._jvp.stages(), 10 * self.setting.accuracy.rtol
-        self._rung = self._jvp.common_rung(rows, stages, rtol, lowest=before, judge=judge) or before
+        self._rung = self._jvp.common_rung(rows, stages, rtol, lowest=before, judge=scale_errors) or before
         return self._rung != before
 
     def cost(self, values: np.ndarray, effort: np.ndarray) -> np.ndarray:

@@ -32,9 +32,9 @@ _ANY_DATE = datetime.date(2000, 1, 1)
 
 
 class ForecastSpan(NamedTuple):
-    """The days of one forecast: data lie after `opening` and up to `origin`; the run goes on to `end`."""
+    """The days of one forecast: data lie after `start` and up to `origin`; the run continues to `end`."""
 
-    opening: int
+    start: int
     origin: int
     horizon: int
     end: int
@@ -68,17 +68,17 @@ class ForecastTarget(NamedTuple):
         return self.weights[len(self.data) :]
 
     @property
-    def is_whole(self) -> bool:
+    def is_integer(self) -> bool:
         return bool((self.data == np.round(self.data)).all())
 
     @property
     def offset(self) -> float:
         """What is added before a logarithm is taken: one person, or less in a series of fractions."""
-        return 1.0 if self.is_whole else min(1.0, 1e-2 * float(self.data.mean()))
+        return 1.0 if self.is_integer else min(1.0, 1e-2 * float(self.data.mean()))
 
     def reported(self, values: np.ndarray) -> np.ndarray:
         """Forecast values, along the last axis, in the form that the data have."""
-        return self.accumulated(np.round(values) if self.is_whole else values)
+        return self.accumulated(np.round(values) if self.is_integer else values)
 
     def accumulated(self, values: np.ndarray) -> np.ndarray:
         values = np.clip(values, 0, self.ceiling)
@@ -89,7 +89,7 @@ def inputs_at(
     inputs: Inputs, names: Mapping[str, np.ndarray | None], origin: int, setting: Setting
 ) -> Inputs:
     """`inputs` with the named schedules held at their last value from `origin` on, unless they are fitted."""
-    held = {}
+    frozen = {}
     fitted = {a.key for a in setting.addresses if a.part == "times" or (a.part == "values" and not a.index)}
     for name, closes in names.items():
         if name in fitted or not isinstance(schedule := inputs.parameters[name], Schedule):
@@ -103,8 +103,8 @@ def inputs_at(
         if last < 0:
             raise _begins_late(f"Parameter {name!r}", origin, setting.start)
         kept = np.minimum(np.arange(len(schedule.values)), last)
-        held[name] = schedule._of(schedule.times, schedule.values[kept])
-    return replace(inputs, parameters=inputs.parameters | held)
+        frozen[name] = schedule._of(schedule.times, schedule.values[kept])
+    return replace(inputs, parameters=inputs.parameters | frozen)
 
 
 def _begins_late(what: str, origin: int, start: datetime.date | None) -> InputError:
@@ -124,7 +124,7 @@ class ForecastTerms:
     """The checked options and data of one place. `forecast` and `backtest` describe the options.
 
     Attributes:
-        held: The schedules that count as data, and are therefore frozen at each origin. A weekly or monthly
+        frozen: The schedules that count as data, and are therefore frozen at each origin. A weekly or monthly
             one maps to the last day of each period.
         last: The latest origin: at first the end of the setting's span, or else of the data.
         vintages: For some series and origins, values as they were then published.
@@ -142,7 +142,7 @@ class ForecastTerms:
         self.rows, times = read_window(self.observe, setting)
         self.last, self.vintages = int(times[-1]), self._read_vintages(call.vintages)
         given = setting.parameters.items() if isinstance(setting.parameters, Mapping) else ()
-        self.held = {
+        self.frozen = {
             name: calendar.period_closes(value, setting.start, f"Parameter {name!r}")
             for name, value in given
             # A backtest must not see how any schedule went on. A forecast follows it, unless it is data.
@@ -173,16 +173,16 @@ class ForecastTerms:
             raise InputError(SAY_WHAT_TO_FIT)
 
     def _read_options(self, call: ForecastCall) -> None:
-        damping, window, share = call.damping, call.window, call.provisional
+        damping, window, fraction = call.damping, call.window, call.provisional
         self.drift, self.borrow, self.combine = call.drift, call.borrow, call.combine
         self.scenarios, self.horizon = call.scenarios, as_count(call.horizon, "horizon")
         self.n, self.seed = as_count(call.n, "n", _LEAST_DRAWS), as_count(call.calibration.seed, "seed", 0)
         self.damping = None if damping is None else as_amount(damping, "damping, in days,")
         self.window = None if window is None else as_count(window, "window", _LEAST_WINDOW)
-        self.provisional = share = 1 if share is None else as_amount(share, "provisional")
-        if not 0.1 <= share <= 2:
+        self.provisional = fraction = 1 if fraction is None else as_amount(fraction, "provisional")
+        if not 0.1 <= fraction <= 2:
             raise InputError(
-                f"provisional is the last value's share of its final size, such as 0.9, not {share:g}."
+                f"provisional is the last value's share of its final size, such as 0.9, not {fraction:g}."
             )
         self.volatility = as_mapping(call.volatility, "volatility", "{'beta': 0.03}")
         for name, value in self.volatility.items():
@@ -226,10 +226,10 @@ class ForecastTerms:
         days, values = self.published(name, origin)
         values[self.missed(name, values)] = np.nan
         period, filled = 7 if name in self.weekly else 1, np.flatnonzero(~np.isnan(values))
-        is_total, share = self.observe[name].covers == "total", self.provisional
-        if share != 1 and len(filled) > is_total and days[filled[-1]] > origin - period:
+        is_total, fraction = self.observe[name].covers == "total", self.provisional
+        if fraction != 1 and len(filled) > is_total and days[filled[-1]] > origin - period:
             last, before = values[filled[-1]], values[filled[-2]] if is_total else 0
-            final = before + (last - before) / share
+            final = before + (last - before) / fraction
             values[filled[-1]] = final if (values[filled] % 1).any() else round(final)
         return DatedValues(days, values)
 
@@ -249,7 +249,7 @@ class ForecastTerms:
         return found
 
     def _with_known_scale(self, name: str, span: ForecastSpan) -> Observed:
-        """A series with its scale indexed from the opening, and held at its last value after the origin."""
+        """A series with its scale indexed from `span.start`, and held at its last value after the origin."""
         observed, start, what = self.observe[name], self.setting.start, f"The scale of {name!r}"
         if np.ndim(scale := observed._factor) == 0:
             return observed
@@ -262,15 +262,15 @@ class ForecastTerms:
             raise _begins_late(what, span.origin, start)
         later = np.arange(span.origin + 1.0, span.end + 1)
         days, values = np.append(days[known], later), np.pad(values[known], (0, len(later)), "edge")
-        return observed._with_factor(pd.Series(values, days - span.opening))
+        return observed._with_factor(pd.Series(values, days - span.start))
 
     def target(self, name: str, is_count: bool, span: ForecastSpan) -> ForecastTarget:
         """Align what is known of a series at the origin with the run."""
         (days, values), start = self.known(name, span.origin), self.setting.start
-        times, origin = np.arange(span.end - span.opening + 1.0), span.origin - span.opening
-        days, opened = days - span.opening, start and start + datetime.timedelta(span.opening)
+        times, origin = np.arange(span.end - span.start + 1.0), span.origin - span.start
+        days, start_date = days - span.start, start and start + datetime.timedelta(span.start)
         observed = self._with_known_scale(name, span)
-        past = align(name, observed, DatedValues(days, values), times[: origin + 1], opened, is_count)
+        past = align(name, observed, DatedValues(days, values), times[: origin + 1], start_date, is_count)
         # A correction that makes a count negative says nothing of that day.
         usable = past.data >= 0
         if not usable.any():
@@ -286,12 +286,12 @@ class ForecastTerms:
                 f"No week of {name!r} ends within {span.horizon} days. Give a horizon of 7 or more."
             )
         blanks = DatedValues(ahead, 0 * ahead)
-        future = align(name, replace(observed, covers=covers), blanks, times, opened, is_count)
+        future = align(name, replace(observed, covers=covers), blanks, times, start_date, is_count)
         kept = np.append(usable, np.ones(len(future.closes), bool))
         closes, opens = np.append(past.closes, future.closes), np.append(past.opens, future.opens)
         weights = np.vstack([_dense(aligned, len(times) - is_count) for aligned in (past, future)])
         lengths, data = np.maximum(closes - opens, 1), np.asarray(past.data[usable])
-        return ForecastTarget(closes[kept] + span.opening, lengths[kept], data, weights[kept], total)
+        return ForecastTarget(closes[kept] + span.start, lengths[kept], data, weights[kept], total)
 
     def label(self, name: str) -> str:
         """The name of a series' target."""

@@ -52,13 +52,13 @@ def borrow(places: Sequence[Projection], name: str, origin: int) -> None:
     weight = _MOST_WEIGHT / (1 + _HALF_WEIGHT_WEEKS / np.sum(~np.isnan(counts)))
     # For daily counts, factors are interpolated between 1 at the origin and each week's at its middle.
     middles = np.append(0, _WEEK * np.arange(weeks) + (_WEEK if is_weekly else 4))
-    spread = np.array([np.interp(days - last, middles, unit) for unit in np.eye(weeks + 1)[1:]])
+    interp = np.array([np.interp(days - last, middles, unit) for unit in np.eye(weeks + 1)[1:]])
     for number, drawn in enumerate(place.drawn[origin] for place in places):
-        own, is_current = drawn.series[name], not np.isnan(counts[-1, number])
-        if is_current and np.array_equal(own.target.days, days) and not drawn.is_fallback:
-            totals = own.values[0, :, : weeks * each_week].reshape(-1, weeks, each_week).sum(-1)
-            factors = _factors_toward(totals, quantiles[:, number], weight, own.target.offset * each_week)
-            drawn.series[name], drawn.borrowed = _scaled(own, np.exp(np.log(factors) @ spread)), True
+        draws, is_current = drawn.series[name], not np.isnan(counts[-1, number])
+        if is_current and np.array_equal(draws.target.days, days) and not drawn.is_fallback:
+            totals = draws.values[0, :, : weeks * each_week].reshape(-1, weeks, each_week).sum(-1)
+            factors = _factors_toward(totals, quantiles[:, number], weight, draws.target.offset * each_week)
+            drawn.series[name], drawn.borrowed = _scale_draws(draws, np.exp(np.log(factors) @ interp)), True
 
 
 def _can_shrink(place: Projection) -> bool:
@@ -100,12 +100,12 @@ def shrink_populations(places: Sequence[Projection], origin: int) -> None:
 
 def _factors_toward(draws: np.ndarray, quantiles: np.ndarray, weight: float, offset: float) -> np.ndarray:
     """For each draw and column, the factor that moves it toward the same quantile of another forecast."""
-    scores = scipy.special.ndtri((draws.argsort(0, kind="stable").argsort(0) + 0.5) / len(draws))
-    other = [np.interp(x, scipy.special.ndtri(LEVELS), q) for x, q in zip(scores.T, quantiles, strict=True)]
+    z = scipy.special.ndtri((draws.argsort(0, kind="stable").argsort(0) + 0.5) / len(draws))
+    other = [np.interp(x, scipy.special.ndtri(LEVELS), q) for x, q in zip(z.T, quantiles, strict=True)]
     return ((np.column_stack(other) + offset) / (draws + offset)) ** weight
 
 
-def _scaled(draws: SeriesDraws, factors: np.ndarray) -> SeriesDraws:
+def _scale_draws(draws: SeriesDraws, factors: np.ndarray) -> SeriesDraws:
     """Multiply the draws by `factors`. Every scenario gets the same factors, so they stay paired."""
     target, offset = draws.target, draws.target.offset
 
@@ -138,12 +138,12 @@ def combine(places: Sequence[Projection], name: str, earlier: Mapping[int, Seque
                 truths.extend(np.log(truth[truth >= 0] + target.offset))
         weights = _best_weights(np.hstack(past), np.array(truths)) if truths else np.array([1.0, 0, 0])
         for place, logs in zip(places, members, strict=True):
-            drawn, own = place.drawn[origin], place.drawn[origin].series[name]
+            drawn, draws = place.drawn[origin], place.drawn[origin].series[name]
             drawn.weights[name] = dict(zip((MODEL, *_BASELINES), weights, strict=True))
             if weights[0] < 1:
-                pooled = np.exp(np.average(logs[origin][1:], 0, weights[1:])) - own.target.offset
-                factors = _factors_toward(own.values[0], pooled, 1 - weights[0], own.target.offset)
-                drawn.series[name] = _scaled(own, factors)
+                pooled = np.exp(np.average(logs[origin][1:], 0, weights[1:])) - draws.target.offset
+                factors = _factors_toward(draws.values[0], pooled, 1 - weights[0], draws.target.offset)
+                drawn.series[name] = _scale_draws(draws, factors)
 
 
 def _log_quantiles(place: Projection, name: str, origin: int) -> np.ndarray:

@@ -30,7 +30,7 @@ _SEASON, _HOLIDAY = 1.5, 1.0  # bandwidths in weeks of the Gaussian kernels on e
 _DRIFT = 0.05  # the variance of a week's growth, in addition to Poisson noise
 _RIDGE = 0.03  # the penalty, on standardised features
 _LEAST_SEASONAL = 0.05  # the least variance of a seasonal feature, relative to that of the changes
-_WIDENING = 1.1  # inflates the errors, since they are in-sample
+_INFLATION = 1.1  # inflates the errors, since they are in-sample
 
 
 def _latest(days: np.ndarray, logs: np.ndarray, window: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
@@ -51,10 +51,10 @@ def log_linear(days: np.ndarray, logs: np.ndarray, ahead: np.ndarray) -> np.ndar
     return _line(*_latest(days, logs, _LINE), ahead)
 
 
-def _bell(days: np.ndarray, logs: np.ndarray, ahead: np.ndarray, bends: np.ndarray) -> np.ndarray:
-    """Fit a line plus the best of the concave terms `bends`; or only the line, if no fit is concave."""
+def _bell(days: np.ndarray, logs: np.ndarray, ahead: np.ndarray, concave: np.ndarray) -> np.ndarray:
+    """Fit a line plus the best of the concave terms `concave`; or only the line, if no fit is concave."""
     every = np.append(days, ahead)
-    terms = np.stack(np.broadcast_arrays(1.0, every, bends), axis=-1)
+    terms = np.stack(np.broadcast_arrays(1.0, every, concave), axis=-1)
     weights = np.linalg.pinv(terms[:, : len(days)]) @ logs
     curves = np.einsum("ctk,ck->ct", terms, weights)
     misfit = np.where(weights[:, 2] > 0, np.sum((curves[:, : len(days)] - logs) ** 2, axis=1), np.inf)
@@ -82,14 +82,14 @@ CURVES = {"last value": last_value, "log-linear": log_linear, "Farr": farr, "Bro
 
 
 @functools.lru_cache(4096)
-def _bounded(name: str, window: bytes, reach: int) -> np.ndarray:
+def _clipped_curve(name: str, window: bytes, horizon: int) -> np.ndarray:
     """The named curve, clipped so that it moves no further from the last value than its data's range.
 
-    It is cached by its data, since each origin needs the curves of the 42 before it.
+    It is cached by its data, since each origin reuses the curves of the 42 origins before it.
     """
     days, logs = np.frombuffer(window).reshape(2, -1)
     most = max(np.ptp(_latest(days, logs, _BELL)[1]), np.log(2))
-    return np.clip(CURVES[name](days, logs, np.arange(1.0, reach + 1)), logs[-1] - most, logs[-1] + most)
+    return np.clip(CURVES[name](days, logs, np.arange(1.0, horizon + 1)), logs[-1] - most, logs[-1] + most)
 
 
 def with_baselines(
@@ -110,18 +110,18 @@ def with_baselines(
     logs, leads = np.log(rates[usable] + offset), (target.days - closes[-1]).astype(int)
     gap = np.median(np.diff(closes[-_PAST_ERRORS - 1 :])) if len(closes) > 1 else 1
     steps = np.maximum(np.round(leads / gap), 1).astype(int)
-    reach = int(max(leads.max(), steps.max() * gap))
+    horizon = int(max(leads.max(), steps.max() * gap))
     first = max(len(logs) - 1 - _PAST_ERRORS - steps.max(), 0)
     windows = [
         np.array(_latest(closes[: row + 1] - closes[row], logs[: row + 1], _BELL), np.float64).tobytes()
         for row in range(first, len(logs))
     ]
     # The past forecasts, shaped (curve, origin row, days ahead).
-    past = np.array([[_bounded(curve, window, reach) for window in windows] for curve in curves])
+    past = np.array([[_clipped_curve(curve, window, horizon) for window in windows] for curve in curves])
     spreads = []
     for step in steps:
         made = np.arange(first, len(logs) - step)[-_PAST_ERRORS:]
-        lead = np.minimum(closes[made + step] - closes[made], reach).astype(int)
+        lead = np.minimum(closes[made + step] - closes[made], horizon).astype(int)
         errors = logs[made + step] - past[:, made - first, lead - 1] if len(made) else np.ones((len(past), 1))
         spreads.append(np.quantile(np.hstack([errors, -errors]), LEVELS, axis=1))
     rates = np.exp(np.minimum(past[:, -1, leads - 1] + np.stack(spreads, -1), 300)) - offset
@@ -144,16 +144,16 @@ def _robust_ridge(
     features: np.ndarray, changes: np.ndarray, spreads: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """Ridge regression, reweighted toward least absolute error since forecasts are scored by quantiles."""
-    first = weights = weights / weights.sum()
-    sizes = first @ features**2
+    base = weights = weights / weights.sum()
+    sizes = base @ features**2
     # The last two features are seasonal. While earlier years are few they are near 0, and must stay so.
-    sizes[-2:] = np.maximum(sizes[-2:], _LEAST_SEASONAL * first @ changes**2)
+    sizes[-2:] = np.maximum(sizes[-2:], _LEAST_SEASONAL * base @ changes**2)
     penalty = np.diag(_RIDGE * sizes + 1e-12)
     for _ in range(3):
         weighted = features.T * weights
         coefficients = np.linalg.solve(weighted @ features + penalty, weighted @ changes)
         errors = (changes - features @ coefficients) / spreads
-        weights = first / np.sqrt(1 + (errors / (np.median(abs(errors)) + 1e-12)) ** 2)
+        weights = base / np.sqrt(1 + (errors / (np.median(abs(errors)) + 1e-12)) ** 2)
         weights /= weights.sum()
     return coefficients
 
@@ -182,8 +182,8 @@ def next_weeks(counts: np.ndarray, people: np.ndarray, weeks: int) -> np.ndarray
     recent = recent if (counts == counts.round()).all() else np.full(recent.shape, 1e6)
 
     def pooled_mean(rows: np.ndarray, present: np.ndarray = known) -> np.ndarray:
-        shares = present * np.sqrt(people)
-        return (rows * shares).sum(1, keepdims=True) / (shares.sum(1, keepdims=True) + 1e-300)
+        weights = present * np.sqrt(people)
+        return (rows * weights).sum(1, keepdims=True) / (weights.sum(1, keepdims=True) + 1e-300)
 
     growth = [_lagged(values, lag) - _lagged(values, lag + 1) for lag in range(_LAGS)]
     trust = recent / (recent + _HALF_NOISE)
@@ -203,12 +203,12 @@ def next_weeks(counts: np.ndarray, people: np.ndarray, weeks: int) -> np.ndarray
         if usable.sum() < _FEWEST_WEEKS:
             return None
         # Weeks of high incidence get more weight, as they do in any score of counts.
-        busy = (level + 0.05)[usable]
+        incidence = (level + 0.05)[usable]
         coefficients = _robust_ridge(
-            table[usable], changes[usable], spreads[usable], busy / spreads[usable] ** 2
+            table[usable], changes[usable], spreads[usable], incidence / spreads[usable] ** 2
         )
         errors = ((changes - table @ coefficients) / spreads)[usable]
-        errors = np.quantile(errors, LEVELS, weights=np.sqrt(busy), method="inverted_cdf") * _WIDENING
+        errors = np.quantile(errors, LEVELS, weights=np.sqrt(incidence), method="inverted_cdf") * _INFLATION
         # No extrapolation: a feature adds at most the growth that it did in any past week.
         seen = (table / gain[..., None])[usable] * coefficients
         change = np.minimum(table[-1] * coefficients, seen.max(0) * gain[-1, :, None]).sum(1)

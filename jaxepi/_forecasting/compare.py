@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxepi._errors import InputError
-from jaxepi._forecasting.results import MODEL, REFERENCE, Backtest, Forecast, Worded, summarised
+from jaxepi._forecasting.results import MODEL, REFERENCE, Backtest, Forecast, Worded, mean_scores
 from jaxepi._forecasting.verdicts import figure
 from jaxepi._inference.result import Fit
 from jaxepi._inference.uncertainty.sandwich import Sandwich
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 # A model within this much of the lowest AICc has nearly the same support (Burnham and Anderson 2002).
 _CLOSE = 2
-Judged = tuple[list[str], pd.DataFrame]
+Compared = tuple[list[str], pd.DataFrame]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,14 +66,14 @@ def compare(results: Mapping[str, Fit] | Mapping[str, Forecast] | Mapping[str, B
         results: Two or more results of one kind, by name.
     """
     kinds = {type(each) for each in results.values()} if isinstance(results, Mapping) else set()
-    judges: dict[type, Callable[..., Judged]] = {Fit: _fits, Forecast: _forecasts, Backtest: _backtests}
-    if len(kinds) != 1 or not kinds <= judges.keys() or len(results) < 2:
+    by_kind: dict[type, Callable[..., Compared]] = {Fit: _fits, Forecast: _forecasts, Backtest: _backtests}
+    if len(kinds) != 1 or not kinds <= by_kind.keys() or len(results) < 2:
         raise InputError(
             "compare takes two or more fits, forecasts or backtests, all of one kind, by name: "
             "compare({'SIR': first, 'SEIR': second})."
         )
     named = {str(name): each for name, each in results.items()}
-    verdict, table = judges[kinds.pop()](named)
+    verdict, table = by_kind[kinds.pop()](named)
     return Comparison(tuple(verdict), table, named)
 
 
@@ -95,7 +95,7 @@ def _require_same(data: Mapping[str, Mapping[str, ArrayLike]]) -> None:
 
 
 def _inflation(errors: Sandwich) -> float:
-    return errors.gain_by_chance(errors) / errors.estimate.problem.box.lanes
+    return errors.tic_penalty(errors) / errors.estimate.problem.box.lanes
 
 
 def _criteria(fit: Fit, errors: Sandwich | None) -> dict[str, float]:
@@ -109,7 +109,7 @@ def _criteria(fit: Fit, errors: Sandwich | None) -> dict[str, float]:
     values, penalty, scale = fit.observations, float(size), 1.0
     if errors is not None:
         scale = _inflation(errors)
-        penalty += estimate.sandwich.gain_by_chance(errors) / scale - estimate.problem.box.lanes
+        penalty += estimate.sandwich.tic_penalty(errors) / scale - estimate.problem.box.lanes
     small_sample = 2 * size * (size + 1) / (values - size - 1) if values > size + 1 else np.inf
     return {
         "unknowns": size,
@@ -120,7 +120,7 @@ def _criteria(fit: Fit, errors: Sandwich | None) -> dict[str, float]:
     }
 
 
-def _fits(fits: dict[str, Fit]) -> Judged:
+def _fits(fits: dict[str, Fit]) -> Compared:
     _require_same({name: {key: each.data for key, each in fit.series.items()} for name, fit in fits.items()})
     # The residuals of the fit with the highest likelihood are the least affected by misspecification.
     closest = max(fits.values(), key=lambda fit: fit.log_likelihood)._estimate.sandwich
@@ -158,8 +158,8 @@ def _fits(fits: dict[str, Fit]) -> Judged:
         )
     if fits[close[0]].quality == "poor":
         verdict.append(f"Even {close[0]} fits poorly.")
-    if unsettled := [name for name, fit in fits.items() if not fit.converged]:
-        verdict.append(f"The fit of {listed(unsettled)} did not converge, so it may be underrated.")
+    if unconverged := [name for name, fit in fits.items() if not fit.converged]:
+        verdict.append(f"The fit of {listed(unconverged)} did not converge, so it may be underrated.")
     if penalised := [name for name, fit in fits.items() if fit._problem.objective.priors or fit._targets]:
         verdict.append(
             f"Priors, targets or roughness restrain {listed(penalised)}, but the criteria count all "
@@ -167,12 +167,12 @@ def _fits(fits: dict[str, Fit]) -> Judged:
         )
     if len({tuple(noise.discrete for noise in each) for each in noises}) > 1:
         verdict.append(
-            "Noise for counts is set against continuous noise, which is fair only for large counts."
+            "Discrete noise is compared with continuous noise, which is fair only for large counts."
         )
     return verdict, table
 
 
-def _forecasts(forecasts: dict[str, Forecast]) -> Judged:
+def _forecasts(forecasts: dict[str, Forecast]) -> Compared:
     every = pd.concat({name: each.quantiles for name, each in forecasts.items()}, names=["model"])
     shared = every[
         every.groupby(["scenario", "target", "origin", "time"])[0.5].transform("size") == len(forecasts)
@@ -203,15 +203,15 @@ def _shared_errors(backtests: Mapping[str, Backtest]) -> pd.DataFrame:
     return pd.concat({name: each.loc[shared] for name, each in errors.items()}, names=["forecaster"])
 
 
-def _backtests(backtests: dict[str, Backtest]) -> Judged:
+def _backtests(backtests: dict[str, Backtest]) -> Compared:
     errors = _shared_errors(backtests)
     _require_same({name: dict(list(errors.loc[name]["observed"].groupby("target"))) for name in backtests})
-    table, verdict = summarised(errors, list(dict.fromkeys([*backtests, REFERENCE]))), []
+    table, verdict = mean_scores(errors, list(dict.fromkeys([*backtests, REFERENCE]))), []
     for target in table.index.unique("target"):
         wis = table.loc[target, "wis"]
         best, second = wis[list(backtests)].sort_values().index[:2]
-        own = errors.xs(target, level="target")["wis"]
-        by_origin = own.groupby(["origin", "forecaster"]).mean().unstack().dropna()
+        scores = errors.xs(target, level="target")["wis"]
+        by_origin = scores.groupby(["origin", "forecaster"]).mean().unstack().dropna()
         verdict.append(
             f"On {target}, {best} scores best: {figure(wis[best])}, against {figure(wis[second])} "
             f"for {second} and {figure(wis[REFERENCE])} for the last value. It is ahead of {second} "

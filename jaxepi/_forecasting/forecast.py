@@ -22,10 +22,10 @@ from jaxepi._forecasting.results import (
     Forecast,
     as_series,
     leads,
+    mean_scores,
     quantile_table,
     quantiles_of,
     score_each,
-    summarised,
 )
 from jaxepi._forecasting.tracking import track_all
 from jaxepi._inference.call import BY_REGION
@@ -133,33 +133,33 @@ def forecast(
             is_default = value is None or value is False or (isinstance(value, tuple | dict) and not value)
             if name in _NOT_WITH_A_FIT and not is_default:
                 raise InputError(
-                    f"A Fit is continued as it is, so {name}= has no place. Pass the model instead."
+                    f"A Fit is continued as it is, so {name}= does not apply. Pass the model instead."
                 )
         terms = ForecastTerms(call, model._problem.setting, model._problem.calibration)
-        return _result([continue_fit(model, terms)], model)
+        return _build_forecast([continue_fit(model, terms)], model)
     if hasattr(model, "_fitted"):
         if observe is None and regions is None:
             raise InputError(
                 "A forecast goes on from data, and this result holds none. Give them in observe=, or project "
                 "the result's own draws with sweep(result, draws=200, days=..., outputs=...)."
             )
-        if own := [name for name in getattr(model, "parameters", ()) if series_field(name)[1]]:
-            warn(f"This forecast does not use the fitted {', '.join(own)}. Give such values in the Observed.")
+        if lost := [name for name in getattr(model, "parameters", ()) if series_field(name)[1]]:
+            warn(f"This forecast does not use the fitted {', '.join(lost)}. Give those in the Observed.")
         call = replace(call, given=unfitted(call.given)._replace(fitted=None))
     terms = (places := read_places(call))[0]
     if terms.is_tracked or terms.borrow or combine or terms.provisional != 1:
-        return _result(_forecast_places(places, [max(each.last for each in places)]))
+        return _build_forecast(_forecast_places(places, [max(each.last for each in places)]))
     fitted = fit_one(replace(terms.setting, times=np.arange(terms.last + 1.0)), terms.calibration)
-    return _result([continue_fit(fitted, terms)], fitted)
+    return _build_forecast([continue_fit(fitted, terms)], fitted)
 
 
-def _result(places: Sequence[Projection], fit: Fit | None = None) -> Forecast:
+def _build_forecast(places: Sequence[Projection], fit: Fit | None = None) -> Forecast:
     series, observed, curves, first = {}, {}, {}, places[0]
     origin, start = first.terms.last, first.setting.start
     for place in places:
         for name, each in place.drawn[origin].series.items():
             (days, values), label = place.terms.published(name, origin), place.terms.label(name)
-            read = days > (0 if place.drawn[origin].borrowed else place.span(origin).opening)
+            read = days > (0 if place.drawn[origin].borrowed else place.span(origin).start)
             series[label], observed[label] = each, as_series(days[read], values[read], start)
             if each.target.total is None and each.fitted is not None:
                 curves[label] = as_series(each.target.closes[: len(each.fitted)], each.fitted, start)
@@ -174,7 +174,7 @@ def _result(places: Sequence[Projection], fit: Fit | None = None) -> Forecast:
     is_alone, quantiles = first.terms.region is None, quantile_table("scenario", blocks, first.setting)
     summary = verdicts.of_forecast(first, fit) if is_alone else verdicts.of_trends(places, observed)
     verdict = (*summary, *verdicts.cautions(places, from_fit=fit is not None))
-    return Forecast(verdict, quantiles, observed, *_kinds(places), draws, expected, fit, curves)
+    return Forecast(verdict, quantiles, observed, *_target_metadata(places), draws, expected, fit, curves)
 
 
 def backtest(
@@ -245,10 +245,10 @@ def backtest(
     if regions is not None and vintages is not None:
         raise InputError("Each region has its own vintages. Give them in regions=, beside its observe.")
     places = read_places(call)
-    return _scored(_forecast_places(places, _origins(origins, places)))
+    return _build_backtest(_forecast_places(places, _origins(origins, places)))
 
 
-def _scored(places: Sequence[Projection]) -> Backtest:
+def _build_backtest(places: Sequence[Projection]) -> Backtest:
     forecasters, forecasts, truths, observed, start = [MODEL, *CURVES], [], [], {}, places[0].setting.start
     for place in places:
         for name, (days, values) in place.terms.rows.items():
@@ -269,10 +269,10 @@ def _scored(places: Sequence[Projection]) -> Backtest:
     quantiles = quantile_table("forecaster", blocks, places[0].setting)
     truth = np.tile(np.concatenate(truths), len(forecasters))
     columns = {"horizon": leads(quantiles), "observed": truth, **score_each(quantiles.to_numpy(), truth)}
-    errors, (weekly, regions) = pd.DataFrame(columns, quantiles.index), _kinds(places)
+    errors, (weekly, regions) = pd.DataFrame(columns, quantiles.index), _target_metadata(places)
     pooled = errors.rename({label: name for label, (name, _) in regions.items()}, level="target")
-    overall = summarised(pooled, forecasters)
-    scores = pd.concat([overall, summarised(errors, forecasters)]) if regions else overall
+    overall = mean_scores(pooled, forecasters)
+    scores = pd.concat([overall, mean_scores(errors, forecasters)]) if regions else overall
     summary = verdicts.of_scores(overall, len(place.drawn), place.terms.horizon)
     verdict = *summary, *verdicts.cautions(places)
     return Backtest(verdict, quantiles, observed, weekly, regions, scores, errors)
@@ -319,7 +319,7 @@ def _forecast_places(places: Sequence[ForecastTerms], origins: Sequence[int]) ->
     return found
 
 
-def _kinds(places: Sequence[Projection]) -> tuple[tuple[str, ...], dict[str, tuple[str, str]]]:
+def _target_metadata(places: Sequence[Projection]) -> tuple[tuple[str, ...], dict[str, tuple[str, str]]]:
     """The weekly targets; and for each target of a region, its series and its region."""
     every = [(each.terms, name) for each in places for name in each.terms.observe]
     weekly = tuple(terms.label(name) for terms, name in every if name in terms.weekly)

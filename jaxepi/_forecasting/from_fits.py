@@ -56,9 +56,10 @@ def refit_all(terms: ForecastTerms, origins: Sequence[int]) -> Projection:
     for origin in origins:
         observe = terms.observed_at(ForecastSpan(0, origin, 0, terms.last))
         problem = pose(setting, replace(terms.calibration, observe=observe))
-        inputs = inputs_at(problem.objective.inputs, terms.held, origin, problem.setting)
+        inputs = inputs_at(problem.objective.inputs, terms.frozen, origin, problem.setting)
         problems[f"the fit up to {describe_day(origin, setting.start)}"] = problem.changed(inputs=inputs)
-    found = [_draw(x, _near(x, terms), terms, day) for x, day in zip(search(problems), origins, strict=True)]
+    estimates = zip(search(problems), origins, strict=True)
+    found = [_draw(each, _laplace_points(each, terms), terms, day) for each, day in estimates]
     found[-1].drawn = {origin: each.drawn[origin] for origin, each in zip(origins, found, strict=True)}
     return found[-1]
 
@@ -68,7 +69,7 @@ def _projection(problem: FitProblem, terms: ForecastTerms, walking: Sequence[str
     return Projection(terms, problem.setting, problem.box, problem.bounds, reports, walking)
 
 
-def _sampled(
+def _series_draws(
     target: ForecastTarget, courses: np.ndarray, best: np.ndarray, sample: Sampler, random: Generator
 ) -> SeriesDraws:
     """The draws around the model's daily output by scenario and draw, with the curve of its `best` fit."""
@@ -77,7 +78,7 @@ def _sampled(
     return SeriesDraws(target, values, target.accumulated(means), fitted)
 
 
-def _near(estimate: Estimate, terms: ForecastTerms) -> np.ndarray:
+def _laplace_points(estimate: Estimate, terms: ForecastTerms) -> np.ndarray:
     """Laplace's draws, without those that a curved valley has left far from the data."""
     points = around_modes(estimate, terms.n, np.random.default_rng(terms.seed))
     excess = excess_deviance(estimate, points)
@@ -97,13 +98,13 @@ def _without_needless_steps(estimate: Estimate, points: np.ndarray) -> np.ndarra
         if is_curve and isinstance(problem.setting.inputs.parameters[address.key], Piecewise):
             level = points.copy()
             level[:, axes[-1]] = points[:, axes[-2]]
-            own, other = (estimate.deviance(estimate.evaluate(each).loss) for each in (points, level))
-            is_needless = other <= own + estimate.sandwich.thresholds(_STEP_LEVEL)[axes[-1]].max()
+            with_step, without = (estimate.deviance(estimate.evaluate(each).loss) for each in (points, level))
+            is_needless = without <= with_step + estimate.sandwich.thresholds(_STEP_LEVEL)[axes[-1]].max()
             points = np.where(is_needless[:, None], level, points)
     return points
 
 
-def _walks(estimate: Estimate, terms: ForecastTerms, origin: int) -> dict[str, tuple[float, float]]:
+def _random_walks(estimate: Estimate, terms: ForecastTerms, origin: int) -> dict[str, tuple[float, float]]:
     """For each parameter that continues as a random walk, its daily volatility and its first day."""
     problem, walks = estimate.problem, {}
     for address in (each for each in problem.setting.addresses if each.part == "values" and not each.index):
@@ -125,7 +126,7 @@ def _walks(estimate: Estimate, terms: ForecastTerms, origin: int) -> dict[str, t
 def _draw(estimate: Estimate, points: np.ndarray, terms: ForecastTerms, origin: int) -> Projection:
     problem, point = estimate.problem, estimate.point
     points = _without_needless_steps(estimate, points)[np.arange(terms.n) % len(points)]
-    random, walks = np.random.default_rng([terms.seed, 1]), _walks(estimate, terms, origin)
+    random, walks = np.random.default_rng([terms.seed, 1]), _random_walks(estimate, terms, origin)
     projection = _projection(problem, terms, list(walks))
     span, targets = projection.span(origin), projection.targets(origin)
     shocks = np.zeros((len(points), len(walks), span.end))
@@ -144,7 +145,7 @@ def _draw(estimate: Estimate, points: np.ndarray, terms: ForecastTerms, origin: 
         if report.dispersion is not None:
             report = report._replace(dispersion=np.reshape(report.dispersion, (-1, 1)))
         sample = functools.partial(estimate.sandwich.observed, name, report=report)
-        series[name] = _sampled(target, course[:, 1:], course[0, 0], sample, random)
+        series[name] = _series_draws(target, course[:, 1:], course[0, 0], sample, random)
     projection.drawn[origin] = ForecastDraws(series, not ran.all(), estimate.converged, error)
     return projection
 
@@ -161,16 +162,16 @@ def _continue_particles(fit: ParticleFit, terms: ForecastTerms) -> Projection:
     values = {name: np.repeat(x, each, axis=0) for name, x in problem.values_at(points).items()}
     ran = np.all([np.isfinite(x).all(1) for paths in found for x in paths.courses.values()], axis=0)
     chosen, times = np.flatnonzero(ran)[: terms.n], np.arange(projection.span(terms.last).end + 1.0)
-    own, series = {key: x[chosen] for key, x in values.items()}, {}
+    drawn, series = {key: x[chosen] for key, x in values.items()}, {}
     random = np.random.default_rng([seed, 1])
     for observation, fixed in ((x.model, x.report) for x in problem.objective.series):
         name, target = observation.name, targets[observation.name]
-        reported = jax.vmap(lambda x, own: observation.reported(x, times, observation.filled(fixed, own)))  # noqa: B023
-        courses = np.array([reported(paths.courses[name][chosen], own) for paths in found])
-        report = observation.filled(fixed, {key: x[:, None] for key, x in own.items()})
+        reported = jax.vmap(lambda x, drawn: observation.reported(x, times, observation.filled(fixed, drawn)))  # noqa: B023
+        courses = np.array([reported(paths.courses[name][chosen], drawn) for paths in found])
+        report = observation.filled(fixed, {key: x[:, None] for key, x in drawn.items()})
         report = report._replace(tested=target.future_weights.sum(-1))
         sample = functools.partial(observation.draw, report=report)
-        series[name] = _sampled(target, courses, courses[0].mean(0), sample, random)
+        series[name] = _series_draws(target, courses, courses[0].mean(0), sample, random)
     remarks = _on_extinction(projection, found[0], chosen)
     projection.drawn[terms.last] = ForecastDraws(series, not ran.all(), fit.converged, remarks=remarks)
     return projection
@@ -179,8 +180,8 @@ def _continue_particles(fit: ParticleFit, terms: ForecastTerms) -> Projection:
 def _filters(fit: ParticleFit, projection: Projection) -> Iterator[BootstrapFilter]:
     """One for each scenario, over the data and the horizon. With one seed, they agree up to the origin."""
     terms, fitted = projection.terms, fit._problem.setting
-    span, held = projection.span(terms.last), projection.inputs(terms.last).parameters
-    given = {**(fitted.parameters or {}), **{name: held[name] for name in terms.held}}
+    span, frozen = projection.span(terms.last), projection.inputs(terms.last).parameters
+    given = {**(fitted.parameters or {}), **{name: frozen[name] for name in terms.frozen}}
     longer = replace(fitted, parameters=given, times=np.arange(span.end + 1.0))
     setting, axis = on_an_axis(projection.scenarios, longer)
     observe, rows = terms.observed_at(span), axis._rows(range(len(axis)))
@@ -188,8 +189,8 @@ def _filters(fit: ParticleFit, projection: Projection) -> Iterator[BootstrapFilt
         row = {name: x[number] for name, x in rows.items() if not np.isnan(x[number]).any()}
         given = {**(setting.parameters or {}), **row}
         parameters = folded(setting.model, given, None, 1.0, setting.start, 0)[0]
-        own = replace(setting, parameters=parameters, varied=())
-        yield BootstrapFilter(own, replace(terms.calibration, observe=observe), fit._estimate.system.terms)
+        single = replace(setting, parameters=parameters, varied=())
+        yield BootstrapFilter(single, replace(terms.calibration, observe=observe), fit._estimate.system.terms)
 
 
 def _on_extinction(projection: Projection, paths: ParticlePaths, chosen: np.ndarray) -> list[str]:

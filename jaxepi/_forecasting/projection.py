@@ -21,7 +21,7 @@ from jaxepi._engines.ode.solve import Plan
 from jaxepi._errors import InputError, SolverError
 from jaxepi._forecasting.as_of import ForecastSpan, ForecastTarget, ForecastTerms, inputs_at
 from jaxepi._inference.observing.coverage import require_coverage
-from jaxepi._inference.observing.reporting import ObservationModel, Reporting, observation_models
+from jaxepi._inference.observing.reporting import OBSERVATION, ObservationModel, Reporting, observation_models
 from jaxepi._inference.problem.box import Bounds, Box
 from jaxepi._model.inputs.addresses import moved_schedules, substitute
 from jaxepi._model.inputs.calendar import describe_day
@@ -131,12 +131,12 @@ class PathInputs(NamedTuple):
 
     Attributes:
         point: The unknowns, in their unit box.
-        opening: For each refitted compartment, the logarithm of a factor on its initial value.
+        initial: For each refitted compartment, the logarithm of a factor on its initial value.
         drift: For each drifting group and each day, the logarithm of a factor on its parameters.
     """
 
     point: Array
-    opening: Array
+    initial: Array
     drift: Array
 
 
@@ -148,7 +148,7 @@ class OriginInputs(NamedTuple):
         changes: For each parameter that drifts or that a scenario changes, and each day, a factor on its
             value and a number added after that.
         times: The days of the interventions that the scenario moves.
-        floors: For each expected report, the size below which the solver's error counts in absolute terms.
+        atols: For each expected report, the size below which the solver's error counts in absolute terms.
     """
 
     inputs: Inputs
@@ -158,7 +158,7 @@ class OriginInputs(NamedTuple):
     days: Array
     changes: Mapping[str, tuple[Array, Array]]
     times: Mapping[str, Array]
-    floors: Array
+    atols: Array
 
 
 def _daily_means(value: Array | Schedule, days: Array) -> Array:
@@ -177,7 +177,7 @@ class Paths:
     """The compiled part of a forecast.
 
     Attributes:
-        refitted: The compartments whose size at the opening is fitted.
+        refitted: The compartments whose size at the window's start is fitted.
         groups: The parameters that drift. Those of a group share one factor.
     """
 
@@ -189,18 +189,18 @@ class Paths:
 
     def attempt(self, method: Method, level: Level, common: OriginInputs, row: PathInputs) -> Attempt:
         """Run one path. The result's `others` holds the expected reports of all series, or NaN on failure."""
-        floors, row = common.floors, cast(row, common.floors.dtype)
+        atols, row = common.atols, cast(row, common.atols.dtype)
         values = self.box.decode(row.point, common.bounds)
-        inputs = substitute(common.inputs, [a for a in self.box.addresses if a not in self.box.own], values)
+        inputs = substitute(common.inputs, [a for a in self.box.addresses if a.part != OBSERVATION], values)
         daily = {name: self._daily(name, inputs.parameters[name], common, row) for name in common.changes}
         parameters = {**inputs.parameters, **common.times, **daily}
-        inputs = replace(inputs, parameters=parameters, initial=self._opening(inputs, row))
+        inputs = replace(inputs, parameters=parameters, initial=self._initial_state(inputs, row))
         found, status = self.simulator.evaluate(method, level, inputs, common.grid, {})
         times = common.grid.edges[common.grid.saves]
         series = zip(self.observations, common.reports, strict=True)
         courses = jnp.concatenate([x.reported(found[x.name], times, x.filled(y, values)) for x, y in series])
-        shares = jnp.where(jnp.isnan(courses), 0, courses / floors)
-        return Attempt(shares, status, jnp.ones((), floors.dtype), courses)
+        scaled = jnp.where(jnp.isnan(courses), 0, courses / atols)
+        return Attempt(scaled, status, jnp.ones((), atols.dtype), courses)
 
     def _daily(self, name: str, value: Array | Schedule, common: OriginInputs, row: PathInputs) -> Piecewise:
         daily, (factor, added) = _daily_means(value, common.days), common.changes[name]
@@ -213,8 +213,8 @@ class Paths:
         domain = self.simulator.plan.model.parameters[name].domain
         return Piecewise._of(common.days[1:], jnp.clip(daily, *domain))
 
-    def _opening(self, inputs: Inputs, row: PathInputs) -> dict[str, Array]:
-        grown = {name: inputs.initial[name] * jnp.exp(row.opening[n]) for n, name in enumerate(self.refitted)}
+    def _initial_state(self, inputs: Inputs, row: PathInputs) -> dict[str, Array]:
+        grown = {name: inputs.initial[name] * jnp.exp(row.initial[n]) for n, name in enumerate(self.refitted)}
         if grown and inputs.population is not None:
             # However large the factors, the outbreak must fit into the population.
             room = inputs.population - sum(y for name, y in inputs.initial.items() if name not in grown)
@@ -259,12 +259,12 @@ class Projection:
                 raise InputError(f"{name!r} has values between days, but forecasts go by whole days.")
         changed = {name for each in self.scenarios.values() for name in (*each.changes, *each.times)}
         plan = Plan(setting.model, resolved.records, setting.zero_parameters - changed)
-        refitted = _refitted(setting) if terms.window else ()
+        refitted = _refitted_compartments(setting) if terms.window else ()
         self.paths = Paths(Simulator(plan, (), resolved), box, observations, refitted, groups)
 
     def span(self, origin: int) -> ForecastSpan:
-        opening = max(origin - self.terms.window, 0) if self.terms.window else 0
-        return ForecastSpan(opening, origin, self.terms.horizon, opening + self._days)
+        start = max(origin - self.terms.window, 0) if self.terms.window else 0
+        return ForecastSpan(start, origin, self.terms.horizon, start + self._days)
 
     @functools.cached_property
     def _largest_inputs(self) -> Inputs:
@@ -293,7 +293,7 @@ class Projection:
 
     def inputs(self, origin: int) -> Inputs:
         """The inputs as they were known at `origin`."""
-        inputs = inputs_at(self.setting.inputs, self.terms.held, origin, self.setting)
+        inputs = inputs_at(self.setting.inputs, self.terms.frozen, origin, self.setting)
         if origin in self.effective_share and inputs.population is not None:
             return replace(inputs, population=np.asarray(inputs.population * self.effective_share[origin]))
         return inputs
@@ -301,16 +301,16 @@ class Projection:
     def driver(self, origin: int, targets: Targets, scenario: str = UNCHANGED) -> Driver:
         """Runs rows of `PathInputs` from one origin, in one scenario."""
         span, inputs, accuracy = self.span(origin), self.inputs(origin), self.setting.accuracy
-        first, own, moved = self.scenarios[scenario]
+        first, changed, moved = self.scenarios[scenario]
         times = {name: np.array(time, float) for name, time in moved.items()}
-        days = np.arange(span.opening - self._longest_lag(), span.end, dtype=float)
+        days = np.arange(span.start - self._longest_lag(), span.end, dtype=float)
         groups = *self.paths.groups, *(each.changes for each in self.scenarios.values())
         changes = {name: (np.ones(len(days)), np.zeros(len(days))) for group in groups for name in group}
-        changes |= {name: _by_day(each, days, first) for name, each in own.items()}
+        changes |= {name: _by_day(each, days, first) for name, each in changed.items()}
         daily = dict.fromkeys(changes, Piecewise._of(days[1:], days))
         grid = self._grid(replace(inputs, parameters=inputs.parameters | daily | times), span)
-        floors = np.concatenate([np.full(each.weights.shape[1], each.offset) for each in targets.values()])
-        common = OriginInputs(inputs, grid, self.bounds, self.reports, days, changes, times, floors)
+        atols = np.concatenate([np.full(each.weights.shape[1], each.offset) for each in targets.values()])
+        common = OriginInputs(inputs, grid, self.bounds, self.reports, days, changes, times, atols)
         common = cast(common, accuracy.dtype)
         run, plan = Partial(Paths.attempt, (self.paths,)), self.paths.simulator.plan
         return Driver(run, common, accuracy, plan, common.inputs, common.grid)
@@ -345,7 +345,7 @@ class Projection:
                 f"The timing of {moved[0]!r} is unknown, which a moving window cannot fit. Fix it, or leave "
                 "out window."
             )
-        grid = make_grid(model, inputs, np.arange(span.opening, span.end + 1.0), moved)
+        grid = make_grid(model, inputs, np.arange(span.start, span.end + 1.0), moved)
         first = int(grid.saves[0])
         edges, spans = jax.tree.map(lambda each: each[first:], (grid.edges, grid.spans))
         return Grid.of(edges, grid.saves - first, spans)
@@ -361,12 +361,12 @@ def _by_day(change: Change, days: np.ndarray, first: float) -> tuple[np.ndarray,
     return 1.0 - later, daily
 
 
-def _refitted(setting: Setting) -> tuple[str, ...]:
+def _refitted_compartments(setting: Setting) -> tuple[str, ...]:
     model = setting.model
     remembers = model._triggers or model.events or any(each.uptake for each in model._queues.values())
     if remembers or setting.inputs.rules:
         raise InputError(
-            "A window opens in the midst of a run, where the state of triggers and events, the doses given "
+            "A window starts in the middle of a run, where the state of triggers and events, the doses given "
             "and a start that follows the parameters are unknown. Give drift= or unknowns=, and no window."
         )
     unknown = {address.key for address in setting.addresses if address.part == "initial"}
@@ -374,7 +374,7 @@ def _refitted(setting: Setting) -> tuple[str, ...]:
     names = [name for name in setting.model.compartments[1:] if name in given and given[name].any()]
     if not names and not unknown:
         raise InputError(
-            "A window opens in the midst of an outbreak, whose size is then fitted. Say which compartments "
+            "A window starts in the middle of an outbreak, whose size is then fitted. Say which compartments "
             "hold it, in rough proportions, as in initial={'E': 2, 'I': 1}."
         )
     return tuple(name for name in names if name not in unknown)

@@ -50,7 +50,7 @@ def score_each(quantiles: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray
     return scores | {"log_wis": weighted_interval_score(*logs)}
 
 
-def summarised(errors: pd.DataFrame, forecasters: list[str]) -> pd.DataFrame:
+def mean_scores(errors: pd.DataFrame, forecasters: list[str]) -> pd.DataFrame:
     """The mean scores of each target and forecaster, from the scores of single forecasts."""
     groups = errors.drop(columns=["horizon", "observed"]).groupby(["target", "forecaster"], sort=False)
     scores = groups.mean()

@@ -51,12 +51,12 @@ class Latents:
     def __init__(self, paths: Paths, span: ForecastSpan, priors: np.ndarray, damping: float | None) -> None:
         unknown = {address.key for address in paths.box.addresses}
         points, refitted, groups = paths.box.size, len(paths.refitted), len(paths.groups)
-        self.days, self.shocks = span.end - span.opening, span.origin + span.horizon - span.opening
+        self.days, self.shocks = span.end - span.start, span.origin + span.horizon - span.start
         self.priors, self.points, self.refitted, self.groups = priors, points, refitted, groups
-        opening = np.hstack([np.full((refitted, min(refitted, 1)), _SIZE), _PROPORTIONS * np.eye(refitted)])
+        initial = np.hstack([np.full((refitted, min(refitted, 1)), _SIZE), _PROPORTIONS * np.eye(refitted)])
         # The level of a group that is itself an unknown is already free.
         levels = [np.full((self.days, int(not unknown & set(group))), _LEVEL) for group in paths.groups]
-        static = scipy.linalg.block_diag(np.eye(points), opening, *levels)
+        static = scipy.linalg.block_diag(np.eye(points), initial, *levels)
         drift = np.kron(np.eye(groups), _impulse_response(self.days, self.shocks, damping))
         self.matrix = np.hstack([static, np.pad(drift, [(points + refitted, 0), (0, 0)])])
         self.static, self.size = static.shape[1], self.matrix.shape[1]
@@ -67,23 +67,23 @@ class Latents:
 
     def _split(self, latents: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         flat = latents @ self.matrix.T
-        point, opening, drift = np.split(flat, [self.points, self.points + self.refitted], axis=1)
-        return point, opening, drift.reshape(len(latents), self.groups, self.days)
+        point, initial, drift = np.split(flat, [self.points, self.points + self.refitted], axis=1)
+        return point, initial, drift.reshape(len(latents), self.groups, self.days)
 
     def rows(self, latents: np.ndarray) -> PathInputs:
         """The run that each row of `latents` stands for."""
-        point, opening, drift = self._split(latents)
-        return PathInputs(_looked_up(self.priors, point), opening, drift)
+        point, initial, drift = self._split(latents)
+        return PathInputs(_interpolate(self.priors, point), initial, drift)
 
     def tangents(self, latents: np.ndarray, directions: np.ndarray) -> PathInputs:
         """The JVP of `rows`."""
-        (point, opening, drift), slopes = self._split(directions), np.gradient(self.priors, Z_SCORES, axis=1)
-        return PathInputs(point * _looked_up(slopes, latents[:, : self.points]), opening, drift)
+        (point, initial, drift), slopes = self._split(directions), np.gradient(self.priors, Z_SCORES, axis=1)
+        return PathInputs(point * _interpolate(slopes, latents[:, : self.points]), initial, drift)
 
 
-def _looked_up(tables: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    found = [np.interp(column, Z_SCORES, table) for column, table in zip(scores.T, tables, strict=True)]
-    return np.reshape(found, scores.shape[::-1]).T
+def _interpolate(tables: np.ndarray, z: np.ndarray) -> np.ndarray:
+    found = [np.interp(column, Z_SCORES, table) for column, table in zip(z.T, tables, strict=True)]
+    return np.reshape(found, z.shape[::-1]).T
 
 
 def _impulse_response(days: int, shocks: int, damping: float | None) -> np.ndarray:
@@ -126,14 +126,14 @@ class TrackedSeries(NamedTuple):
 
     def counting(self, means: np.ndarray) -> np.ndarray:
         """The standard deviation of the logarithm of a Poisson count, by the delta method."""
-        return np.sqrt(np.maximum(means, 0.1)) / (means + self.target.offset) * self.target.is_whole
+        return np.sqrt(np.maximum(means, 0.1)) / (means + self.target.offset) * self.target.is_integer
 
-    def loadings(self, means: np.ndarray, inflation: np.ndarray, opening: int) -> tuple[np.ndarray, ...]:
+    def loadings(self, means: np.ndarray, inflation: np.ndarray, start: int) -> tuple[np.ndarray, ...]:
         """The loadings of each noise component, in the order of `NOISE`."""
         target = self.target
         weekday = (target.closes[:, None] % _WEEK == np.arange(_WEEK)) & (target.lengths[:, None] == 1)
         weekday = weekday - weekday.any(1, keepdims=True) / _WEEK
-        lasting = np.tril(np.tile(np.sqrt(np.diff(target.closes, prepend=opening)), (len(means), 1)))
+        lasting = np.tril(np.tile(np.sqrt(np.diff(target.closes, prepend=start)), (len(means), 1)))
         if not self.is_stated:
             return np.diag(inflation), np.diag(self.counting(means) * inflation), lasting, weekday
         noise, positive = self._noise(slice(None)), np.maximum(means, 0.1 * target.offset)
@@ -158,7 +158,7 @@ class TrackedSeries(NamedTuple):
     def sample(self, random: np.random.Generator, means: np.ndarray, scale: float) -> np.ndarray:
         """Future values by the stated noise. `scale` is the fitted factor on its standard deviation."""
         (least, usual), noise = self._dispersions, self._noise(slice(len(self.target.data), None))
-        return noise.sample(random, means, usual if least == usual else noise.widened(usual, scale**2))
+        return noise.sample(random, means, usual if least == usual else noise.inflate(usual, scale**2))
 
 
 class LogSeries:
@@ -178,7 +178,7 @@ class LogSeries:
         data = np.log(np.concatenate([each.data for each in every]) + self.offsets[self.is_known])
         self.known = np.flatnonzero(np.append(self.is_known, [True] * anchored))
         self.observed = np.append(data, [0.0] * anchored)
-        last = span.origin - span.opening - 1
+        last = span.origin - span.start - 1
         self._week = np.array([max(last - _WEEK, 0), max(last, 1)])
 
     def logs(self, courses: np.ndarray) -> np.ndarray:
@@ -205,9 +205,9 @@ class LogSeries:
         """
         blocks = []
         for number, each in enumerate(self.tracked):
-            own = np.flatnonzero(self.series == number)
-            kinds = each.loadings(self.levels(logs)[own], inflation[own], self.span.opening)
-            blocks += [np.pad(kind, [(own[0], len(logs) - own[-1] - 1), (0, 0)]) for kind in kinds]
+            rows = np.flatnonzero(self.series == number)
+            kinds = each.loadings(self.levels(logs)[rows], inflation[rows], self.span.start)
+            blocks += [np.pad(kind, [(rows[0], len(logs) - rows[-1] - 1), (0, 0)]) for kind in kinds]
         return [*blocks, np.eye(len(logs))[:, len(self.series) :]]
 
 
@@ -312,8 +312,8 @@ class Smoother:
         self.rung = rung or [*rungs(self.driver.search_stages(_FIT_RTOL))][-1]
         early = min(7, len(reports.tracked[0].target.data))
         for _ in range(3 if latents.refitted else 0):
-            short = (reports.observed - self._predicted(starts)[:, reports.known])[:, :early].mean(1)
-            starts[:, points] += np.nan_to_num(short) / latents.matrix[points, points]
+            shortfall = (reports.observed - self._predicted(starts)[:, reports.known])[:, :early].mean(1)
+            starts[:, points] += np.nan_to_num(shortfall) / latents.matrix[points, points]
         self._require_outbreak(values := self._predicted(starts))
         misfit = np.sum((reports.observed - values[:, reports.known]) ** 2, axis=1)
         if np.isnan(misfit).all():
@@ -329,7 +329,7 @@ class Smoother:
                 raise InputError(
                     f"The model's {name} stays at 0, though the data do not. If nobody is infected at the "
                     "start, give the first cases in initial, or give a window of days, such as 42, at whose "
-                    "opening they are estimated."
+                    "start they are estimated."
                 )
 
     def _linearise(self) -> None:
@@ -358,9 +358,9 @@ class Smoother:
         white, innovations = _whitened(factor, scaled), _whitened(factor, self.response)
         parts = [white[:, self.component == number] for number in range(len(self.log_scales))]
         score = np.array([np.sum((innovations @ part) ** 2) - np.sum(part**2) for part in parts])
-        shares = np.array([(part @ part.T).ravel() for part in parts])
+        grams = np.array([(part @ part.T).ravel() for part in parts])
         # On the log scale the score adds to the Hessian. Without that term, small components oscillate.
-        self.information = 2 * shares @ shares.T + np.diag(self.widths**-2.0 + 2 * abs(score))
+        self.information = 2 * grams @ grams.T + np.diag(self.widths**-2.0 + 2 * abs(score))
         score -= (self.log_scales - np.log(self.medians)) / self.widths**2
         step = np.linalg.solve(self.information, score)
         self.log_scales = self.log_scales + step / max(1.0, abs(step).max())
@@ -378,8 +378,8 @@ class Smoother:
         self.inflation[known] = np.sqrt(np.maximum(ratios, 1))
         # Future values get the mean inflation of past ones, since outliers are expected to recur.
         for number in range(len(self.targets)):
-            own = self.reports.series == number
-            self.inflation[own & ~known] = np.sqrt(np.mean(self.inflation[own & known] ** 2))
+            rows = self.reports.series == number
+            self.inflation[rows & ~known] = np.sqrt(np.mean(self.inflation[rows & known] ** 2))
 
     def _line_search(self, goal: np.ndarray) -> tuple[float, np.ndarray]:
         """Search the line toward `goal`. Returns the decrease in deviance, and the best point."""

@@ -55,18 +55,18 @@ class TrackedPlace(Projection):
         if terms.damping is not None and not terms.drift:
             raise InputError("damping makes drift fade, so it needs drift= too.")
         for name, observed in terms.observe.items():
-            mine = {x: k for x, k in unknowns.of_series(name).items() if k in ranges and x not in _LEARNED}
-            reports.append(unknowns.reporting(observed, mine, np.ones(1)))
-        box, bounds = unknowns.boxed(calibration)
+            fitted = {x: k for x, k in unknowns.of_series(name).items() if k in ranges and x not in _LEARNED}
+            reports.append(unknowns.reporting(observed, fitted, np.ones(1)))
+        box, bounds = unknowns.make_box(calibration)
         super().__init__(terms, setting, box, bounds, tuple(reports), terms.drift)
-        self.guess, shares = box.encode(guesses, bounds), np.tile(scipy.special.ndtr(Z_SCORES), (box.size, 1))
-        self.priors = as_quantiles(shares.T, box, bounds, calibration.priors or {}).T
+        self.guess, levels = box.encode(guesses, bounds), np.tile(scipy.special.ndtr(Z_SCORES), (box.size, 1))
+        self.priors = as_quantiles(levels.T, box, bounds, calibration.priors or {}).T
 
     def track(self, origin: int, device: jax.Device) -> ForecastDraws:
         """Fit a window, and draw the reports that follow it."""
         random, smoother = np.random.default_rng(self.terms.seed), Smoother(self, origin, self.priors, device)
         converged, targets = smoother.fit(self.guess, random), smoother.targets
-        latents = _refined(smoother, _rescaled(smoother, _linear_draws(smoother, self.terms.n, random)))
+        latents = _gauss_newton(smoother, _discount(smoother, _linear_draws(smoother, self.terms.n, random)))
         rows = smoother.latents.rows(latents[:, : smoother.latents.size])
         courses, ran, error = self.run_scenarios(origin, rows, targets, device)
         series = {x: _series_draws(smoother, n, courses, latents[ran], random) for n, x in enumerate(targets)}
@@ -77,7 +77,7 @@ class TrackedPlace(Projection):
         """As `track`, but it returns a failure; or `None` unless each series has two values to go on."""
         for name, observed in self.terms.observe.items():
             days, values = self.terms.known(name, origin)
-            first = self.span(origin).opening + (7 if observed.covers == "week" else 1)
+            first = self.span(origin).start + (7 if observed.covers == "week" else 1)
             if np.sum((days >= first) & (values >= 0)) < 2 + (observed.covers in ("total", "interval")):
                 return None
         try:
@@ -97,7 +97,7 @@ def track_all(every: Sequence[ForecastTerms], origins: Sequence[int]) -> list[Tr
     def job(block: range, device: jax.Device) -> list[ForecastDraws | SolverError | None]:
         return [track(*windows[number], device) for number in block]
 
-    # The matrices are small. Threads of the linear algebra library would only fight our own for the cores.
+    # The matrices are small, so BLAS threads would only compete with the workers for the cores.
     with threadpool_limits(1, "blas"):
         done = terms.setting.workers.run(job, split(len(windows), _BLOCK_WINDOWS), "Forecast")
         found = {windows[n]: each for block, part in done for n, each in zip(block, part, strict=True)}
@@ -126,7 +126,7 @@ def _linear_draws(smoother: Smoother, count: int, random: np.random.Generator) -
     return np.stack(found, axis=1).reshape(-1, len(smoother.kinds))[:count]
 
 
-def _rescaled(smoother: Smoother, latents: np.ndarray) -> np.ndarray:
+def _discount(smoother: Smoother, latents: np.ndarray) -> np.ndarray:
     """Variance discounting (West and Harrison 1997): the spread follows the recent one-step errors."""
     reports, innovations, ratios = smoother.reports, smoother.innovations(), []
     for number in range(len(reports.tracked)):
@@ -141,7 +141,7 @@ def _rescaled(smoother: Smoother, latents: np.ndarray) -> np.ndarray:
     return centre + (latents - centre) * factors
 
 
-def _refined(smoother: Smoother, latents: np.ndarray) -> np.ndarray:
+def _gauss_newton(smoother: Smoother, latents: np.ndarray) -> np.ndarray:
     """Gauss-Newton steps on the real model, with the Jacobian of the mode. Each is kept where it helps."""
     reports, size = smoother.reports, smoother.latents.size
     known = np.flatnonzero(reports.is_known)
@@ -167,8 +167,8 @@ def _series_draws(
 ) -> SeriesDraws:
     """Draw one series' reports around the model's `courses`, which are indexed by scenario and draw."""
     reports, tracked = smoother.reports, smoother.reports.tracked[number]
-    target, own = tracked.target, np.flatnonzero(reports.series == number)
-    past, future = np.split(own, [len(target.data)])
+    target, rows = tracked.target, np.flatnonzero(reports.series == number)
+    past, future = np.split(rows, [len(target.data)])
     means = np.maximum(courses @ reports.weights[future].T, 0)
     # What each component of the noise adds to the logarithms.
     noise = {kind: (latents * (smoother.kinds == kind)) @ smoother.loadings[future].T for kind in NOISE}
@@ -182,7 +182,7 @@ def _series_draws(
         counting = noise["counting"] * tracked.counting(means) / at_mode
         logs = noise["daily"] + noise["lasting"] + noise["weekday"] + counting
         values = (means + target.offset) * np.exp(logs) - target.offset
-    if target.is_whole and target.data.sum() < SPARSE:
+    if target.is_integer and target.data.sum() < SPARSE:
         # Logarithms cannot describe counts near 0. So add Poisson counts, at a rate from Jeffreys's
         # posterior that then follows a random walk.
         days, lengths = target.days - smoother.span.origin, np.split(target.lengths, [len(target.data)])
@@ -212,7 +212,7 @@ def _fallback(place: Projection, tracked: Mapping[TrackedPlace, ForecastDraws], 
         spread = np.minimum(np.sqrt(_LEAST_SPREAD**2 + _DAILY_VARIANCE * (target.days - since)), _MOST_SPREAD)
         factors = np.exp(random.normal(size=(place.terms.n, 1)) * spread)
         means = np.minimum((level + 0.5 * target.offset) * factors, target.ceiling)
-        counts = random.poisson(means).astype(float) if target.is_whole else means
+        counts = random.poisson(means).astype(float) if target.is_integer else means
         values = np.tile(target.reported(counts), (len(place.scenarios), 1, 1))
         series[name] = SeriesDraws(target, values, values)
     return ForecastDraws(series, is_fallback=True)

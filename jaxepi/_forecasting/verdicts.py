@@ -119,10 +119,10 @@ def _doubts(place: Projection, is_alone: bool, from_fit: bool) -> list[str]:
 
 
 def _troubles(place: Projection, origin: int) -> Iterator[str]:
-    terms, drawn, opening = place.terms, place.drawn[origin], place.span(origin).opening
+    terms, drawn, start = place.terms, place.drawn[origin], place.span(origin).start
     weeks = {name: terms.published(name, origin) for name in terms.weekly}
     targets = [] if drawn.is_fallback else [each.target for each in drawn.series.values()]
-    if any(terms.missed(name, x.values)[x.days > opening].any() for name, x in weeks.items()):
+    if any(terms.missed(name, x.values)[x.days > start].any() for name, x in weeks.items()):
         yield "A week with next to no counts, after two with many, is taken for a missed report and left out"
     if drawn.too_rough:
         yield "The data scatter far more than the stated noise allows. Leave out noise=, and it is learned"
@@ -134,7 +134,7 @@ def _troubles(place: Projection, origin: int) -> Iterator[str]:
         yield "Some draws could not be run, and were left out"
     if drawn.is_fallback:
         yield "The model could not follow so few data, so the forecast is a wide guess"
-    if any(each.is_whole and each.data.sum() < SPARSE for each in targets):
+    if any(each.is_integer and each.data.sum() < SPARSE for each in targets):
         yield _SPARSE
     is_late = any(each.closes[len(each.data) - 1] < origin for each in targets)
     if is_late and len(place.drawn) == 1 and terms.region is not None:
@@ -144,25 +144,25 @@ def _troubles(place: Projection, origin: int) -> Iterator[str]:
 def of_scores(scores: pd.DataFrame, origins: int, horizon: int) -> Iterator[str]:
     for target in scores.index.unique("target"):
         table = scores.loc[target]
-        own, others = table.loc[MODEL], table.drop(MODEL)
-        if not own["forecasts"]:
+        row, others = table.loc[MODEL], table.drop(MODEL)
+        if not row["forecasts"]:
             yield f"No forecast of {target} could be scored: there are no data on the days forecast."
             continue
         best = others["wis"].idxmin()
         rival = others.loc[best]
-        outcome = "beats every baseline" if own["wis"] < rival["wis"] else "does not beat the baselines"
+        outcome = "beats every baseline" if row["wis"] < rival["wis"] else "does not beat the baselines"
         yield (
-            f"On {target} the model {outcome}: its weighted interval score is {figure(own['wis'])}, "
+            f"On {target} the model {outcome}: its weighted interval score is {figure(row['wis'])}, "
             f"against {figure(rival['wis'])} for the best of them ({best})."
         )
-        if np.isfinite(own["percentage_error"]):
+        if np.isfinite(row["percentage_error"]):
             closest = others["percentage_error"].idxmin()
             yield (
-                f"Its median is off by {own['percentage_error']:.1f}% on average, 1 to {horizon} days ahead; "
+                f"Its median is off by {row['percentage_error']:.1f}% on average, 1 to {horizon} days ahead; "
                 f"the closest baseline ({closest}) by {others['percentage_error'].min():.1f}%."
             )
-        covered, (least, most) = float(own["coverage_90"]), SOUND_COVERAGE
+        covered, (least, most) = float(row["coverage_90"]), SOUND_COVERAGE
         fault = ", so they are too narrow" * (covered < least) + ", so they are too wide" * (covered > most)
-        yield f"Its 90% intervals hold {covered:.1f}% of the {own['forecasts']:,.0f} reported values{fault}."
+        yield f"Its 90% intervals hold {covered:.1f}% of the {row['forecasts']:,.0f} reported values{fault}."
     if origins < _FEW_ORIGINS:
         yield f"With only {counted(origins, 'origin')}, these scores may owe much to chance."

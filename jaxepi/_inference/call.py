@@ -54,7 +54,7 @@ class FitCall:
     def each_region(
         self, regions: Mapping[Name, object], read: Callable[[Self], Result], allowed: Sequence[str]
     ) -> dict[Name, Result]:
-        """`read` of each region's call: this one, with the region's arguments in place or added."""
+        """Apply `read` to each region's call: this one, with the region's arguments merged in."""
         if not isinstance(regions, Mapping) or not regions:
             raise InputError(
                 "regions must name each one, as in {'north': {'observe': ..., 'population': 1e6}}."

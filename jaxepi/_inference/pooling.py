@@ -25,7 +25,7 @@ _MOST_SEARCHES, _MOST_ROUNDS = 3, 60
 # The weight of the old likelihood in a damped update. It rises by `_DAMPING` every `_ROUNDS_A_DAMPING`.
 _DAMPING, _ROUNDS_A_DAMPING = 0.3, 20
 # The convergence tolerance on a round's move, in standard deviations. It is tenfold once the damping rises.
-_SETTLED = 2e-3
+_TOLERANCE = 2e-3
 # The grid of between-region standard deviations, as fractions of an unknown's range.
 _SPREADS = np.geomspace(1e-4, 0.5, 160)
 # The precision of a flat prior, which keeps the matrices invertible.
@@ -49,7 +49,7 @@ class Evidence(NamedTuple):
     def convolved(self, spreads: np.ndarray) -> "Evidence":
         """The likelihood after convolution with normal random effects of standard deviations `spreads`."""
         kept = np.linalg.inv(np.eye(len(spreads)) + self.precision * spreads**2)
-        return Evidence(kept @ self.precision, _times(kept, self.score), kept @ self.excess @ kept.mT)
+        return Evidence(kept @ self.precision, _matvec(kept, self.score), kept @ self.excess @ kept.mT)
 
     def cavity(self, spreads: np.ndarray) -> "Evidence":
         """The cavity distribution of each region: the prior that all the others imply for its values."""
@@ -59,7 +59,7 @@ class Evidence(NamedTuple):
         return np.linalg.solve(self.precision.sum(0) + _FLAT * np.eye(self.score.shape[1]), self.score.sum(0))
 
 
-def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def _matvec(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
 
 
@@ -87,10 +87,10 @@ class Pool:
         scales: dict[str, np.ndarray] = {}
         for region, problem in problems.items():
             for name in self.names:
-                own = _scale(problem, name, region)
-                if not np.array_equal(own, scales.setdefault(name, own)):
+                scale = _scale(problem, name, region)
+                if not np.array_equal(scale, scales.setdefault(name, scale)):
                     raise InputError(
-                        f"{name!r} has another range or shape in {region}, so the regions cannot have it "
+                        f"{name!r} has a different range or shape in {region}, so the regions cannot have it "
                         "in common. Give it once, in the common unknowns."
                     )
         self.logs, self.low, self.width = np.concatenate([scales[name] for name in self.names], axis=1)
@@ -98,50 +98,50 @@ class Pool:
         self.spreads = np.array([given.get(name, 0.0) for name in self.owners]) / self.width
         self.problems = problems
 
-    def _priors(self, own: Priors, whitening: tuple[np.ndarray, ...]) -> Priors:
+    def _priors(self, base: Priors, whitening: tuple[np.ndarray, ...]) -> Priors:
         """Add a prior from the other regions. A shared unknown's own prior is divided among the regions."""
         count = len(self.problems)
-        weights = [np.array(1 / count if unknown_of(key) in self.shared else 1.0) for key, _ in own.families]
-        steps = [np.array(x * count**0.5 if name in self.shared else x) for name, x in own.roughness.items()]
+        weights = [np.array(1 / count if unknown_of(key) in self.shared else 1.0) for key, _ in base.families]
+        sds = [np.array(x * count**0.5 if name in self.shared else x) for name, x in base.roughness.items()]
         common = tuple((name, bool(self.logs[self.owners == name][0])) for name in self.names)
-        return replace(own, weights=tuple(weights), steps=tuple(steps), borrowed=common, whitening=whitening)
+        return replace(base, weights=(*weights,), walk_sds=(*sds,), hierarchical=common, whitening=whitening)
 
     def _search(
         self, others: Evidence, earlier: Sequence[Estimate] = (), is_near: bool = False
     ) -> list[Estimate]:
         """Fit each region with the prior `others`, from its earlier estimate and, unless `is_near`, anew."""
         posed = {}
-        for place, (region, problem) in enumerate(self.problems.items()):
-            strengths, axes = np.linalg.eigh(others.precision[place])
+        for n, (region, problem) in enumerate(self.problems.items()):
+            strengths, axes = np.linalg.eigh(others.precision[n])
             sizes = np.sqrt(np.maximum(strengths, _FLAT))
             root = (axes * sizes).T / self.width
-            target = axes.T @ others.score[place] / sizes * (strengths > _FLAT) + root @ self.low
+            target = axes.T @ others.score[n] / sizes * (strengths > _FLAT) + root @ self.low
             whitening = cast((root, target), problem.setting.accuracy.dtype)
             problem = problem.changed(priors=self._priors(problem.objective.priors, whitening))
-            guess = earlier[place].point if earlier else problem.guess
+            guess = earlier[n].point if earlier else problem.guess
             posed[f"the fit of {region}"] = replace(problem, guess=guess)
         return search(posed, earlier if is_near else ())
 
-    def _place(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    def _common_values(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
         """The common unknowns as fractions of their ranges, and their Jacobian with respect to the box."""
         box = estimate.problem.box
         rows = np.concatenate([box.axes[name].ravel() for name in self.names])
         values = estimate.vector[rows].astype(float)
         positive = np.where(self.logs, values, 1)
-        shares = (np.where(self.logs, np.log(positive), values) - self.low) / self.width
-        return shares, estimate.jacobian[rows] / (positive * self.width)[:, None]
+        scaled = (np.where(self.logs, np.log(positive), values) - self.low) / self.width
+        return scaled, estimate.jacobian[rows] / (positive * self.width)[:, None]
 
     def _evidence(self, estimates: Sequence[Estimate], others: Evidence, scatter: bool = False) -> Evidence:
         """Each region's approximate likelihood: its Laplace posterior, divided by the prior it was given."""
         found = []
         for estimate, prior, prior_score, _ in zip(estimates, *others, strict=True):
-            (shares, jacobian), at = self._place(estimate), estimate.found
-            is_own, gradient = ~jacobian.any(axis=0), at.gradient.astype(float) / 2
+            (scaled, jacobian), at = self._common_values(estimate), estimate.found
+            is_local, gradient = ~jacobian.any(axis=0), at.gradient.astype(float) / 2
             # A region's own unknown is held fixed if its bound is active.
-            held = np.where(is_own, VAGUE + 1e6 * (gradient * estimate.on_bound) ** 2, _FLAT)
+            held = np.where(is_local, VAGUE + 1e6 * (gradient * estimate.on_bound) ** 2, _FLAT)
             moves = jacobian @ np.linalg.inv(at.curvature / 2 + np.diag(held))
             precision = np.linalg.inv(moves @ jacobian.T)
-            score = precision @ (shares - moves @ gradient) - prior_score
+            score = precision @ (scaled - moves @ gradient) - prior_score
             excess = np.zeros_like(precision)
             if scatter:
                 precisions = estimate.sandwich.precision, estimate.precision
@@ -150,7 +150,7 @@ class Pool:
             found.append((precision - prior, score, excess))
         return Evidence(*map(np.array, zip(*found, strict=True)))
 
-    def _learned(self, evidence: Evidence, spreads: np.ndarray) -> np.ndarray:
+    def _estimate_spreads(self, evidence: Evidence, spreads: np.ndarray) -> np.ndarray:
         """Set each unknown standard deviation in turn to its posterior median under a flat prior."""
         spreads, identity = spreads.copy(), np.eye(len(spreads))
 
@@ -175,69 +175,69 @@ class Pool:
         for _ in range(_MOST_SEARCHES):
             evidence = self._evidence(estimates, others)
             for turn in range(_MOST_ROUNDS):
-                spreads = self._learned(evidence, spreads)
+                spreads = self._estimate_spreads(evidence, spreads)
                 others = evidence.cavity(spreads)
                 before, estimates = estimates, self._search(others, estimates, is_near=True)
                 new, damping = self._evidence(estimates, others), _DAMPING * (1 + turn // _ROUNDS_A_DAMPING)
                 evidence = Evidence(*(x + damping * (old - x) for old, x in zip(evidence, new, strict=True)))
-                moved = self._moved(before, estimates, new.precision + others.precision)
-                if settled := moved < _SETTLED * (1 if turn < _ROUNDS_A_DAMPING else 10):
+                moved = self._max_gap(before, estimates, new.precision + others.precision)
+                if converged := moved < _TOLERANCE * (1 if turn < _ROUNDS_A_DAMPING else 10):
                     break
             # With the prior from the others, a region may have a better minimum elsewhere.
             before, estimates = estimates, self._search(others, estimates)
             if all(new.loss > old.loss - 0.1 for old, new in zip(before, estimates, strict=True)):
-                return self._finished(estimates, others, spreads, settled)
-        return self._finished(estimates, others, spreads, settled=False)
+                return self._finalise(estimates, others, spreads, converged)
+        return self._finalise(estimates, others, spreads, converged=False)
 
-    def _moved(self, before: Sequence[Estimate], after: Sequence[Estimate], precision: np.ndarray) -> float:
+    def _max_gap(self, before: Sequence[Estimate], after: Sequence[Estimate], precision: np.ndarray) -> float:
         """The largest Mahalanobis distance of a region's last move, or from the mean of the shared values."""
-        old, new = (np.array([self._place(each)[0] for each in which]) for which in (before, after))
+        old, new = (np.array([self._common_values(each)[0] for each in which]) for which in (before, after))
         gaps = np.array([new - old, (new - new.mean(0)) * (self.spreads == 0)])
-        return float(np.sqrt(abs(np.sum(gaps * _times(precision, gaps), axis=-1)).max()))
+        return float(np.sqrt(abs(np.sum(gaps * _matvec(precision, gaps), axis=-1)).max()))
 
-    def _finished(
-        self, estimates: list[Estimate], others: Evidence, spreads: np.ndarray, settled: bool
+    def _finalise(
+        self, estimates: list[Estimate], others: Evidence, spreads: np.ndarray, converged: bool
     ) -> list[Estimate]:
         evidence = self._evidence(estimates, others, scatter=True)
-        doubts = [*self._doubts(evidence.convolved(spreads), settled)]
+        doubts = [*self._doubts(evidence.convolved(spreads), converged)]
         for doubt in doubts:
             warn(doubt)
         remarks, found = (*self._remarks(evidence.convolved(spreads).centre(), spreads), *doubts), []
         shared = {name: np.mean([each.values[name] for each in estimates], 0) for name in self.shared}
         for estimate, excess in zip(estimates, evidence.cavity(spreads).excess, strict=True):
-            problem, jacobian = estimate.problem, self._place(estimate)[1]
+            problem, jacobian = estimate.problem, self._common_values(estimate)[1]
             excess = jacobian.T @ excess @ jacobian if excess.any() else None
-            problem = replace(problem, remarks=(*remarks, *problem.remarks), borrowed_excess=excess)
+            problem = replace(problem, remarks=(*remarks, *problem.remarks), pooled_excess=excess)
             agreed = problem.box.encode(estimate.values | shared, problem.bounds)
-            minima = estimate.minima._replace(converged=estimate.minima.converged & settled)
+            minima = estimate.minima._replace(converged=estimate.minima.converged & converged)
             estimate = replace(estimate, problem=problem, minima=minima)
-            found.append(estimate.moved_to(agreed if settled else estimate.point))
+            found.append(estimate.moved_to(agreed if converged else estimate.point))
         return found
 
     def _remarks(self, centre: np.ndarray, spreads: np.ndarray) -> Iterator[str]:
         if self.shared:
             yield f"All {len(self.problems)} regions share {listed(self.shared)}, fitted to all data."
         for name in self.names[len(self.shared) :]:
-            mine = self.owners == name
-            middle, spread = (self.low + self.width * centre)[mine], (self.width * spreads)[mine][0]
-            is_log = self.logs[mine][0]
+            rows = self.owners == name
+            middle, spread = (self.low + self.width * centre)[rows], (self.width * spreads)[rows][0]
+            is_log = self.logs[rows][0]
             typical = listed(map(number, np.exp(middle) if is_log else middle))
             yield (
                 f"{name} is pooled with the other regions: typically {typical}, with a spread of "
                 f"{number(spread, 2)}{' in its logarithm' * bool(is_log)}."
             )
 
-    def _doubts(self, own: Evidence, settled: bool) -> Iterator[str]:
+    def _doubts(self, local: Evidence, converged: bool) -> Iterator[str]:
         from scipy import special
 
-        if not settled:
+        if not converged:
             yield f"The regions did not agree on {listed(self.names)}. Narrow the bounds, or share less."
         elif self.shared:
             # Cochran's Q test, in the directions that each region's data identify.
-            strengths, axes = np.linalg.eigh(own.precision + own.excess)
-            misses, seen = _times(axes.mT, own.score - own.precision @ own.centre()), strengths > VAGUE
+            strengths, axes = np.linalg.eigh(local.precision + local.excess)
+            errors, seen = _matvec(axes.mT, local.score - local.precision @ local.centre()), strengths > VAGUE
             dof = seen.sum() - len(self.spreads)
-            if dof > 0 and special.chdtrc(dof, np.sum(misses[seen] ** 2 / strengths[seen])) < _DISAGREEMENT:
+            if dof > 0 and special.chdtrc(dof, np.sum(errors[seen] ** 2 / strengths[seen])) < _DISAGREEMENT:
                 yield (
                     f"The regions' data disagree about {listed(self.shared)} by more than chance explains, "
                     "so the intervals are too narrow. Pool what differs, in place of sharing it."

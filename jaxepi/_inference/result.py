@@ -16,13 +16,13 @@ from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.uncertainty.draws import (
-    central,
     draw_points,
+    equal_tailed,
     predictive,
     reproduction,
     reproduction_table,
 )
-from jaxepi._inference.uncertainty.intervals import Profile, by_laplace, opened, profiles
+from jaxepi._inference.uncertainty.intervals import Profile, mark_unbounded, profiles, wald_intervals
 from jaxepi._inference.uncertainty.posterior import Posterior, log_density, sample_posterior
 from jaxepi._model.inputs.addresses import Dating, dating
 from jaxepi._model.inputs.calendar import dates_at
@@ -118,7 +118,7 @@ class Fit:
     _judgement: Judgement | Callable[[], Judgement]
     ran_on: str
     # Whether an unknown is held by an active bound that affects the fit.
-    _pressed: bool
+    _has_active_bound: bool
     # Caches of draws and profiles, which several methods share.
     _kept_points: dict[tuple[int, int, str | None], np.ndarray] = field(default_factory=dict, init=False)
     _kept_profiles: dict[float, dict[int, Profile]] = field(default_factory=dict, init=False)
@@ -190,7 +190,7 @@ class Fit:
         return self._judged.undetermined
 
     @property
-    def _doubted(self) -> bool:
+    def _is_doubted(self) -> bool:
         return self._judged.is_doubted
 
     @property
@@ -280,10 +280,10 @@ class Fit:
         if method == "profile":
             low, high = np.array([(each.low, each.high) for each in self._profiles(axes, level)]).T
         elif method == "laplace":
-            low, high = by_laplace(self._estimate, level)[:, axes]
+            low, high = wald_intervals(self._estimate, level)[:, axes]
         else:
-            ends = central(box.join(self._draw(n, seed, method)), level)
-            low, high = (opened(self._estimate, ends) if method == "bootstrap" else ends)[:, axes]
+            ends = equal_tailed(box.join(self._draw(n, seed, method)), level)
+            low, high = (mark_unbounded(self._estimate, ends) if method == "bootstrap" else ends)[:, axes]
         columns = {"estimate": box.join(self._estimate.values)[axes], "low": low, "high": high}
         columns["verdict"] = _VERDICTS[np.isinf(low).astype(int), np.isinf(high).astype(int)]
         return pd.DataFrame(columns, pd.Index(np.array(box.labels())[axes], name="unknown"))
@@ -292,7 +292,7 @@ class Fit:
         """The axes of the box that belong to these unknowns, or to single elements of them."""
         box = self._problem.box
         axes = {label: [axis] for axis, label in enumerate(box.labels())}
-        axes |= {name: own.ravel().tolist() for name, own in box.axes.items()}
+        axes |= {name: indices.ravel().tolist() for name, indices in box.axes.items()}
         wanted = [names] if isinstance(names, str) else names or list(self.bounds)
         for name in wanted:
             if name not in axes and name in ("profile", *self._methods):
@@ -311,7 +311,7 @@ class Fit:
 
         axes, labels, tables = self._axes(names), self._problem.box.labels(), []
         for axis, each in zip(axes, self._profiles(axes, level), strict=True):
-            columns = {"value": each.values, "rise": each.rises, "threshold": each.threshold}
+            columns = {"value": each.values, "rise": each.deltas, "threshold": each.threshold}
             tables.append(pd.DataFrame({"unknown": labels[axis], **columns}))
             if self.start and (dated := self._dating(labels[axis])):
                 tables[-1]["date"] = dates_at(each.values + dated.offset, self.start)
@@ -366,7 +366,7 @@ class Fit:
         if lacking := self._without_sampler:
             warn(f"{lacking} So there is a band for the curve, but none for new observations.")
         found = self._predictive(self._points(n, seed, method), seed)
-        (low, high), (data_low, data_high) = (central(x[:, : self.observations], level) for x in found)
+        (low, high), (data_low, data_high) = (equal_tailed(x[:, : self.observations], level) for x in found)
         return self.to_pandas().assign(low=low, high=high, data_low=data_low, data_high=data_high)
 
     def effective_r(
@@ -391,10 +391,10 @@ class Fit:
         for name in given.keys() - axes.keys():
             raise unknown_name("unknown", name, axes, "this fit")
         checked = {name: as_floats(value, f"The value of {name!r}") for name, value in given.items()}
-        for name, own in axes.items():
-            if name not in checked or checked[name].shape != own.shape:
+        for name, at in axes.items():
+            if name not in checked or checked[name].shape != at.shape:
                 raise InputError(
-                    f"The density needs a value for every unknown, and for {name!r} one of shape {own.shape}."
+                    f"The density needs a value for every unknown, and for {name!r} one of shape {at.shape}."
                 )
         return self._density(checked)
 

@@ -13,7 +13,7 @@ from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.problem.targets import target_key
 from jaxepi._inference.result import QUALITIES, Fit, FittedSeries, FittedTarget, Judgement, dating_of
-from jaxepi._inference.searching.estimate import BOX, ON_BOUND, Estimate
+from jaxepi._inference.searching.estimate import BOX_PRECISION, ON_BOUND, Estimate
 from jaxepi._inference.uncertainty.error_model import ErrorModel, Residuals
 from jaxepi._inference.uncertainty.sandwich import EXACT, VAGUE
 from jaxepi._model.checks import parse_ordering
@@ -33,7 +33,7 @@ _FAR_OFF_TARGET, _NEGLIGIBLE = 3.5, 1e-3
 # An outlier lies this many standard deviations out, and this many times as far as the rest typically do.
 _FAR_OUT, _MOST_OUTLIERS = 5.0, 3
 # A variance is reported if it is off by this factor; a change in it with the mean, if by the square.
-_UNLIKE = 1.5
+_MISMATCH = 1.5
 # By chance, the sample variance of ten values is this many times too small about once in 5,000 series.
 _FAR_TOO_WIDE, _FEWEST_VALUES = 10.0, 10
 # Squared deviance residuals have mean 1 under normal noise, and 2 under Laplace's.
@@ -52,9 +52,9 @@ _COMBINATIONS = {
 
 
 def judge(estimate: Estimate) -> Fit:
-    problem, targets = estimate.problem, dict(_graded_targets(estimate))
+    problem, targets = estimate.problem, dict(_grade_targets(estimate))
     observed = estimate.series[: len(problem.observed)]
-    series = {each.model.name: _graded(each, estimate.means[each.model.name]) for each in observed}
+    series = {each.model.name: _grade_series(each, estimate.means[each.model.name]) for each in observed}
     at_bound = _active_bounds(estimate)
     # A dispersion of counts that is too small to measure is a finding, and no fault of the fit.
     counts = [f"{name}.dispersion" for name, each in problem.series.items() if each.model.noise.discrete]
@@ -69,7 +69,7 @@ def judge(estimate: Estimate) -> Fit:
         quality=quality,
         loss=estimate.loss,
         losses=np.sort(estimate.minima.losses),
-        agreed=len(estimate.others),
+        agreed=len(estimate.near_best),
         converged=estimate.converged,
         at_bound=list(at_bound),
         series=series,
@@ -77,7 +77,7 @@ def judge(estimate: Estimate) -> Fit:
         # With many unknowns, the Hessian and the tests of the residuals cost a large part of the search.
         _judgement=judgement if estimate.batch.is_wide else judgement(),
         ran_on=estimate.batch.ran_on,
-        _pressed=len(at_bound) > len(negligible),
+        _has_active_bound=len(at_bound) > len(negligible),
     )
 
 
@@ -90,14 +90,14 @@ def _judgement(
     warned: list[str],
 ) -> Judgement:
     problem, setting = estimate.problem, estimate.problem.setting
-    with estimate.batch.on_our_threads():
+    with estimate.batch.limit_blas():
         doubts = list(on_residuals(estimate, series)) if quality != "poor" else []
         doubts += on_given_dispersions(problem, estimate.values, series)
         sentences = (
             *_on_missed_targets(targets, quality, bool(series)),
             *_on_quality(estimate, series, bool(doubts), all(each.met for each in targets)),
             *_on_met_targets(targets),
-            *_on_search(estimate.converged, len(estimate.others), estimate.minima.losses),
+            *_on_search(estimate.converged, len(estimate.near_best), estimate.minima.losses),
             *(_on_other_modes(estimate) if quality != "poor" else ()),
             *on_bounds,
             *_on_weak_unknowns(estimate),
@@ -111,7 +111,7 @@ def _judgement(
     return Judgement(sentences, weak, bool(doubts or warned or moving_jumps(setting.model, setting.varied)))
 
 
-def _graded(series: ObservedSeries, predicted: np.ndarray) -> FittedSeries:
+def _grade_series(series: ObservedSeries, predicted: np.ndarray) -> FittedSeries:
     residuals = series.noise.residuals(series.data, predicted, series.report.dispersion)
     data = series.model.noise.implied_means(series.data, predicted, series.report.dispersion)
     size = np.abs(data).mean() or np.abs(predicted).mean() or 1.0
@@ -128,7 +128,7 @@ def _graded(series: ObservedSeries, predicted: np.ndarray) -> FittedSeries:
     return FittedSeries(series.closes, series.data, predicted, residuals, error, scatter, quality, spans)
 
 
-def _graded_targets(estimate: Estimate) -> Iterator[tuple[FittedTarget, str]]:
+def _grade_targets(estimate: Estimate) -> Iterator[tuple[FittedTarget, str]]:
     """A value is met in its 95% interval, or wherever else the density is as high. Each has a quality."""
     for name, target in estimate.problem.calibration.targets.items():
         series, found = estimate.problem.series[target_key(name)], estimate.means[target_key(name)]
@@ -136,11 +136,11 @@ def _graded_targets(estimate: Estimate) -> Iterator[tuple[FittedTarget, str]]:
         low, high = (np.broadcast_to(each, shape).ravel() for each in target._interval())
         spline = series.report.dispersion
         logs = [series.noise.log_density(series.data, x, spline) for x in (found, low, high)]
-        falls = np.where((low <= found) & (found <= high), 0, np.minimum(logs[1], logs[2]) - logs[0])
-        rows = np.c_[falls, found, low, high].tolist()
-        for index, (fall, *numbers) in zip(np.ndindex(shape), rows, strict=True):
-            row = FittedTarget._make([f"{name}{list(index) or ''}", *numbers, fall < _NEGLIGIBLE])
-            yield row, QUALITIES[(not row.met) + (fall > _FAR_OFF_TARGET)]
+        drops = np.where((low <= found) & (found <= high), 0, np.minimum(logs[1], logs[2]) - logs[0])
+        rows = np.c_[drops, found, low, high].tolist()
+        for index, (drop, *numbers) in zip(np.ndindex(shape), rows, strict=True):
+            row = FittedTarget._make([f"{name}{list(index) or ''}", *numbers, drop < _NEGLIGIBLE])
+            yield row, QUALITIES[(not row.met) + (drop > _FAR_OFF_TARGET)]
 
 
 def _warn_of_late_peaks(estimate: Estimate) -> Iterator[str]:
@@ -180,8 +180,8 @@ def _on_missed_targets(targets: Collection[FittedTarget], quality: str, has_seri
 
 def _on_met_targets(targets: Collection[FittedTarget]) -> Iterable[str]:
     if met := [each for each in targets if each.met]:
-        opening = "Every target is met" if len(met) == len(targets) else "The other targets are met"
-        yield f"{opening}: {_on_targets(met)}."
+        prefix = "Every target is met" if len(met) == len(targets) else "The other targets are met"
+        yield f"{prefix}: {_on_targets(met)}."
 
 
 def _active_bounds(estimate: Estimate) -> dict[str, str]:
@@ -245,8 +245,8 @@ def _on_search(converged: bool, agreed: int, losses: np.ndarray) -> Iterable[str
 
 def _on_other_modes(estimate: Estimate) -> Iterable[str]:
     for other in estimate.modes[1:2]:
-        box, moved = estimate.problem.box, abs(other.point - estimate.point) / estimate.spread
-        if (is_inside := other.rise < estimate.sandwich.thresholds(0.95)).any():
+        box, moved = estimate.problem.box, abs(other.point - estimate.point) / estimate.sd
+        if (is_inside := other.delta < estimate.sandwich.thresholds(0.95)).any():
             axes = [n for n in np.sort(np.argsort(-moved)[:3]) if moved[n] >= min(moved.max(), 1)]
             values = (f"{box.labels()[n]} {number(other.vector[n])}" for n in axes)
             held = "Intervals include it" if is_inside.all() else "Only some of the intervals include it"
@@ -307,8 +307,8 @@ def on_given_dispersions(
     problem: FitProblem, values: Mapping[str, np.ndarray], series: Mapping[str, FittedSeries]
 ) -> Iterator[str]:
     """Report a fixed dispersion that is far too large, and a custom noise that is far too narrow."""
-    for own, (name, each) in zip(problem.series_at(values, 1), series.items(), strict=False):
-        observation, report = own.model, own.report
+    for fitted, (name, each) in zip(problem.series_at(values, 1), series.items(), strict=False):
+        observation, report = fitted.model, fitted.report
         if not observation.noise.built_in and (ratio := np.mean(each.residuals**2)) > _FAR_TOO_NARROW:
             yield (
                 f"The values of {name} scatter {number(ratio, 2)} times more, in variance, than your noise "
@@ -320,7 +320,7 @@ def on_given_dispersions(
         informative = (abs(each.predicted) > 1) | (not observation.noise.discrete)
         if each.error < EXACT or informative.sum() < _FEWEST_VALUES + problem.box.size:
             continue
-        residuals = own.noise.residuals(each.data, each.predicted, report.dispersion)
+        residuals = fitted.noise.residuals(each.data, each.predicted, report.dispersion)
         ratio = 1 / np.mean(residuals[informative] ** 2)
         if ratio > _FAR_TOO_WIDE:
             meaning = "Its dispersion is 1/size: the d in a variance of m + d m². "
@@ -341,18 +341,18 @@ def _faults(
     variances = np.median(errors.variances(mean, stated), axis=0)
     ratios, ends, faults = variances / stated, [abs(mean).argmin(), abs(mean).argmax()], []
     lowest, highest = ratios[ends]
-    if not _UNLIKE**-2 < highest / lowest < _UNLIKE**2:
+    if not _MISMATCH**-2 < highest / lowest < _MISMATCH**2:
         pace = "" if noise.pooled else f" {'faster' if highest > lowest else 'less'} than it allows"
         faults.append(f"the scatter grows with the level{pace}")
     correlation = np.mean(errors.serial.prod(axis=1))
-    if not (faults or correlation) or not (noise.pooled or 1 / _UNLIKE < ratios.mean() < _UNLIKE):
+    if not (faults or correlation) or not (noise.pooled or 1 / _MISMATCH < ratios.mean() < _MISMATCH):
         faults.insert(0, f"the data have {number(ratios.mean(), 2)} times the variance that it allows")
-    is_counted, grows = (data == data.round()).all(), variances[ends[1]] > _UNLIKE**2 * variances[ends[0]]
+    is_counted, grows = (data == data.round()).all(), variances[ends[1]] > _MISMATCH**2 * variances[ends[0]]
     better = "normal" if not grows or (data < 0).any() else "negative_binomial" if is_counted else "lognormal"
     remedy = noise.remedy if is_given else f"use {better} noise" * (better != noise.name)
     remedy = f"To make better use of the data, {remedy}." if faults and remedy else ""
     if correlation:
-        faults.append(f"errors run on from one value to the next (correlation {correlation:.1f})")
+        faults.append(f"errors are autocorrelated (correlation {correlation:.1f})")
         remedy += " If transmission or reporting changed, let a parameter change in time."
     return faults, remedy.strip()
 
@@ -371,7 +371,7 @@ def _on_weak_unknowns(estimate: Estimate) -> Iterator[str]:
         return
     names = _first_few(list(labels[weak]), _MOST_NAMES, "more") + (" is" if weak.sum() == 1 else " are")
     # A weak unknown is confounded if the data would determine it once all the others were known.
-    confounded = weak & (np.diag(estimate.precision) >= BOX + VAGUE)
+    confounded = weak & (np.diag(estimate.precision) >= BOX_PRECISION + VAGUE)
     is_alone = weak.sum() == 1 or not confounded.any()
     how = "by the data" if is_alone else "separately"
     yield f"{names} not determined {how}: very different values fit as well."
@@ -383,8 +383,8 @@ def _on_weak_unknowns(estimate: Estimate) -> Iterator[str]:
 
 def _combinations(estimate: Estimate, axes: np.ndarray, labels: np.ndarray) -> list[str]:
     """Sums, differences, products and ratios of two weak unknowns that the data determine."""
-    box, root = estimate.problem.box, estimate.jacobian @ estimate.root
-    values, others = estimate.vector, box.join(estimate.problem.values_at(estimate.others))
+    box, root = estimate.problem.box, estimate.jacobian @ estimate.cov_root
+    values, others = estimate.vector, box.join(estimate.problem.values_at(estimate.near_best))
     found = []
     with np.errstate(all="ignore"):
         relative = np.linalg.norm(root, axis=1) / abs(values)
@@ -405,7 +405,7 @@ def _combinations(estimate: Estimate, axes: np.ndarray, labels: np.ndarray) -> l
 
 def _trade_off(estimate: Estimate, axes: np.ndarray, labels: np.ndarray) -> Iterator[str]:
     """The weakest direction among `axes`, with each measured by its own effect on the fit."""
-    scaled = (estimate.root * np.sqrt(np.diag(estimate.precision))[:, None])[axes]
+    scaled = (estimate.cov_root * np.sqrt(np.diag(estimate.precision))[:, None])[axes]
     direction = np.linalg.svd(scaled, full_matrices=False)[0][:, 0]
     direction /= direction[np.argmax(abs(direction))]
     up, down = labels[axes][direction > 0.2], labels[axes][direction < -0.2]

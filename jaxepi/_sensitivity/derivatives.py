@@ -170,11 +170,11 @@ def dgsm(
     setting = setting_of(given, span, Integration(rtol, step, solver, dtype), Workers(progress, cluster))
     sampler = Sampler(setting, parse_ranges(ranges), outputs, scenarios, seed)
     count, spans = len(sampler.names), sampler.joint.ranges
-    shares = np.array(sobol_points(sampler.scrambled_tables(count, n), np.arange(n), SCRAMBLES))
-    scales = np.array([_scale(name, spans[name], row) for name, row in zip(spans, shares, strict=True)])
+    uniforms = np.array(sobol_points(sampler.scrambled_tables(count, n), np.arange(n), SCRAMBLES))
+    scales = np.array([_scale(name, spans[name], row) for name, row in zip(spans, uniforms, strict=True)])
 
     def rows_of(block: range) -> Rows:
-        return sampler.joint.rows(np.tile(shares[:, block], count))
+        return sampler.joint.rows(np.tile(uniforms[:, block], count))
 
     sums = Replicates(level)
     for block, (values, jvps) in sampler.blocks(rows_of, range(n), count, scales):
@@ -186,20 +186,20 @@ def dgsm(
     return result
 
 
-def _scale(name: str, span: Range, shares: np.ndarray) -> np.ndarray:
+def _scale(name: str, span: Range, uniforms: np.ndarray) -> np.ndarray:
     """The factor on a derivative whose mean square then bounds the variance that the input causes.
 
     This is Poincaré's inequality. The constant is 1/π² for a uniform input, and 1 for the normal score of a
     distribution, which may be unbounded.
     """
     if span.distribution is None:
-        width = span.quantile(shares) * np.log(span.high / span.low) if span.log else span.high - span.low
-        return np.broadcast_to(width / np.pi, shares.shape)
+        width = span.quantile(uniforms) * np.log(span.high / span.low) if span.log else span.high - span.low
+        return np.broadcast_to(width / np.pi, uniforms.shape)
     from scipy.stats import norm
 
-    density = span.distribution.pdf(span.quantile(shares)) if hasattr(span.distribution, "pdf") else np.inf
+    density = span.distribution.pdf(span.quantile(uniforms)) if hasattr(span.distribution, "pdf") else np.inf
     if not np.isfinite(density).all():
         raise InputError(
             f"dgsm needs a distribution with a finite density for {name!r}. Use sobol or morris."
         )
-    return norm.pdf(norm.ppf(shares)) / density
+    return norm.pdf(norm.ppf(uniforms)) / density

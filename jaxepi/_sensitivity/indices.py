@@ -29,7 +29,7 @@ from jaxepi._sensitivity.sampling import (
 if TYPE_CHECKING:
     import xarray as xr
 
-# Random samples are dealt into this many groups, for the jackknife.
+# Random samples are split into this many groups, for the jackknife.
 _GROUPS = 20
 
 
@@ -132,12 +132,12 @@ def sobol(
             runs = sums.scaled(values)
             sums.add(runs[:2], *_terms(runs, len(factors)))
         result = sampler.result("sobol", _indices(sums, len(factors)), sums, list(factors))
-        reach, where = _widest(result)
-        if tolerance is None or reach <= tolerance:
+        half_width, where = _widest(result)
+        if tolerance is None or half_width <= tolerance:
             return result
         if 2 * n > most:
             warn(
-                f"At n = {n:,} the interval of {where} is still ±{reach:.2g}, more than "
+                f"At n = {n:,} the interval of {where} is still ±{half_width:.2g}, more than "
                 f"tolerance={tolerance:g}. Raise max_n, or analyse the logarithm of a skewed output."
             )
             return result
@@ -170,9 +170,9 @@ def _mixed_points(tables: tuple[Array, Array], runs: Iterable[Array]) -> list[Ar
     """The point of each run, from the number of its sample and its row of `from_b`."""
     (sequences, from_b), (samples, kinds) = tables, runs
     # An input's two draws take neighbouring dimensions of the sequence, whose projection is most uniform.
-    shares, xp = sobol_points(sequences, samples, SCRAMBLES), samples.__array_namespace__()
+    units, xp = sobol_points(sequences, samples, SCRAMBLES), samples.__array_namespace__()
     return [
-        xp.where(marks[kinds], b, a) for marks, a, b in zip(from_b.T, shares[::2], shares[1::2], strict=True)
+        xp.where(use_b[kinds], b, a) for use_b, a, b in zip(from_b.T, units[::2], units[1::2], strict=True)
     ]
 
 
@@ -208,10 +208,10 @@ def _widest(result: "xr.Dataset") -> tuple[float, str]:
     found = []
     for name in ("S1", "ST", "S2"):
         if name in result:
-            reach = (result[f"{name}_high"].values - result[f"{name}_low"].values) / 2
-            output, factor, *_ = np.unravel_index(reach.argmax(), reach.shape)
+            half_width = (result[f"{name}_high"].values - result[f"{name}_low"].values) / 2
+            output, factor, *_ = np.unravel_index(half_width.argmax(), half_width.shape)
             whose = f"{name} of {result['parameter'].values[factor]} for {result['output'].values[output]}"
-            found.append((float(reach.max()), whose))
+            found.append((float(half_width.max()), whose))
     return max(found)
 
 
@@ -262,15 +262,15 @@ def morris(
     count, random = len(sampler.names), np.random.default_rng(sampler.seed)
     levels = np.arange(n + -n % grid_points) % grid_points
     first = random.permuted(np.tile(levels, (count, 1)), axis=1)[:, :n]
-    places = np.stack([first, (first + grid_points // 2) % grid_points])
+    cells = np.stack([first, (first + grid_points // 2) % grid_points])
     sliced = np.array([[span.distribution is not None] for span in sampler.joint.ranges.values()])
-    before, after = np.where(sliced, (places + 0.5) / grid_points, places / (grid_points - 1))
+    before, after = np.where(sliced, (cells + 0.5) / grid_points, cells / (grid_points - 1))
     turns = random.permuted(np.tile(np.arange(count)[:, None], n), axis=0)
 
     def rows_of(block: range) -> Rows:
         moved = turns[:, None, block] < np.arange(count + 1)[:, None]
-        shares = np.where(moved, after[:, None, block], before[:, None, block])
-        return sampler.joint.rows(shares.reshape(count, -1))
+        units = np.where(moved, after[:, None, block], before[:, None, block])
+        return sampler.joint.rows(units.reshape(count, -1))
 
     sums = Replicates(level, min(n, _GROUPS))
     for block, (values,) in sampler.blocks(rows_of, range(n), count + 1):

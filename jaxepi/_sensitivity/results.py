@@ -59,7 +59,7 @@ class OutputColumns:
         self.width = 0
         timed = any(dims[:1] == ("time",) for dims, _ in outputs.values())
         self.time = coords["time"] if timed else None
-        saves, places = len(coords["time"]) if timed else 1, []
+        saves, blocks = len(coords["time"]) if timed else 1, []
         for scenario, (name, (dims, shape)) in itertools.product(scenarios or [""], outputs.items()):
             if not math.prod(shape):
                 raise InputError(f"Output {name!r} is empty: its shape is {shape}.")
@@ -68,15 +68,15 @@ class OutputColumns:
             self.width += columns.size
             if course:
                 columns = np.pad(columns, [(0, 0), (saves - shape[0], 0)], constant_values=_NO_COLUMN)
-            places.append(np.broadcast_to(columns, (len(columns), saves)))
+            blocks.append(np.broadcast_to(columns, (len(columns), saves)))
             axes = [coords.get(dim, range(size)) for dim, size in zip(dims, shape, strict=True)][course:]
             names = element_names(name, axes)
             self.labels += [f"change in {x} under {scenario}" for x in names] if scenarios else names
             self.over_time += [course] * len(columns)
-        self._places = np.concatenate(places) if timed else np.concatenate(places)[:, 0]
+        self._columns = np.concatenate(blocks) if timed else np.concatenate(blocks)[:, 0]
 
     def label_of(self, column: int) -> str:
-        return self.labels[np.argwhere(self._places == column)[0, 0]]
+        return self.labels[np.argwhere(self._columns == column)[0, 0]]
 
     def dataset(
         self, factors: Sequence[str], variables: Mapping[str, np.ndarray], **attrs: object
@@ -93,7 +93,7 @@ class OutputColumns:
             axes = ("parameter", "partner")[: values.ndim - 1]
             coords |= {axis: list(factors) for axis in axes}
             blank = np.full((*values.shape[:-1], 1), name in ("constant", "p_value"), values.dtype)
-            placed = np.concatenate([values, blank], axis=-1)[..., self._places]
+            placed = np.concatenate([values, blank], axis=-1)[..., self._columns]
             spread[name] = ("output", *axes, *time), np.moveaxis(placed, len(axes), 0)
         result = xr.Dataset(spread, coords, attrs)
         result.attrs = {"summary": " ".join(findings(result)), **attrs}
@@ -111,44 +111,44 @@ def overall(result: "xr.Dataset") -> "xr.Dataset":
         return result.isel(time=abs(result["value"]).argmax("time").drop_vars("over_time")).drop_vars("time")
     spread = result["output_sd"].where(~result["constant"], 0)
     weights = (spread / spread.max("time")).fillna(1) ** 2
-    whole = (result.drop_vars("constant") * weights).sum("time") / weights.sum("time")
-    return whole.assign(constant=result["constant"].all("time")).assign_attrs(result.attrs)
+    totals = (result.drop_vars("constant") * weights).sum("time") / weights.sum("time")
+    return totals.assign(constant=result["constant"].all("time")).assign_attrs(result.attrs)
 
 
 def findings(result: "xr.Dataset") -> list[str]:
     """A sentence on each output, and one on the inputs that matter to none."""
-    method, whole = result.attrs["method"], overall(result)
+    method, totals = result.attrs["method"], overall(result)
     if doubt := broken_bounds(result):
         return [doubt]
-    sentences = [_of_output(whole, place) for place in range(whole.sizes["output"])]
-    varying = ~whole["constant"].values
+    sentences = [_of_output(totals, index) for index in range(totals.sizes["output"])]
+    varying = ~totals["constant"].values
     if not varying.any():
         return sentences
-    names, measure = whole["parameter"].values, MEASURES[method]
+    names, measure = totals["parameter"].values, MEASURES[method]
     if method in ("sobol", "dgsm"):
-        slight = whole[f"{measure.variable}_high"].values[varying] < NEGLIGIBLE
-        always = slight.all(axis=0)
+        minor = totals[f"{measure.variable}_high"].values[varying] < NEGLIGIBLE
+        always = minor.all(axis=0)
         if always.any():
             sentences.append(
                 f"{listed(names[always])} can be fixed: the total index is below {NEGLIGIBLE:g} "
                 f"for every output, with {result.attrs['level']:.0%} confidence."
             )
         else:
-            scope = " for all outputs at once" if slight.any() else ""
+            scope = " for all outputs at once" if minor.any() else ""
             sentences.append(
                 f"No input can be fixed{scope}: none has a total index surely below {NEGLIGIBLE:g}."
             )
-        for label, own in zip(whole["output"].values[varying], slight & ~always, strict=True):
-            if own.any():
+        for label, fixable in zip(totals["output"].values[varying], minor & ~always, strict=True):
+            if fixable.any():
                 sentences.append(
-                    f"For {label} alone, {listed(names[own])} can {'also ' * bool(always.any())}be fixed."
+                    f"For {label} alone, {listed(names[fixable])} can {'also ' * bool(always.any())}be fixed."
                 )
     elif method == "morris":
-        largest = whole["mu_star"].values[varying].max(axis=1, keepdims=True)
-        slight = (whole["mu_star_high"].values[varying] < 0.05 * largest).all(axis=0)
-        if slight.any():
+        largest = totals["mu_star"].values[varying].max(axis=1, keepdims=True)
+        minor = (totals["mu_star_high"].values[varying] < 0.05 * largest).all(axis=0)
+        if minor.any():
             sentences.append(
-                f"{listed(names[slight])} can probably be fixed: the effect is under 5% of the largest for "
+                f"{listed(names[minor])} can probably be fixed: the effect is under 5% of the largest for "
                 "every output."
             )
     return sentences
@@ -158,36 +158,36 @@ def broken_bounds(result: "xr.Dataset") -> str:
     """Total indices sum to 1 or more, so bounds on them that sum to less have missed something."""
     if "bound" not in result:
         return ""
-    whole = overall(result)
-    broken = ((whole["bound_high"].sum("parameter") < 0.95) & ~whole["constant"]).values
+    totals = overall(result)
+    broken = ((totals["bound_high"].sum("parameter") < 0.95) & ~totals["constant"]).values
     if not broken.any():
         return ""
     return (
-        f"The bounds for {listed(whole['output'].values[broken])} sum to less than 1, so they do not hold: "
+        f"The bounds for {listed(totals['output'].values[broken])} sum to less than 1, so they do not hold: "
         "there are jumps, or changes too steep for this sample. Use sobol or morris."
     )
 
 
-def _of_output(whole: "xr.Dataset", place: int) -> str:
-    method, label = whole.attrs["method"], str(whole["output"].values[place])
-    if whole["constant"].values[place]:
+def _of_output(totals: "xr.Dataset", index: int) -> str:
+    method, label = totals.attrs["method"], str(totals["output"].values[index])
+    if totals["constant"].values[index]:
         return f"{label} does not change with these inputs."
-    if "over_time" in whole.coords and whole["over_time"].values[place]:
+    if "over_time" in totals.coords and totals["over_time"].values[index]:
         label += ", at its largest," if method == "elasticities" else ", over its whole course,"
     measure = MEASURES[method]
-    values = whole[measure.variable].values[place]
+    values = totals[measure.variable].values[index]
     if np.isnan(values).any():
         return f"{label} is 0 here, so it has derivatives but no elasticities."
     sizes = abs(values)
     leading = sizes >= measure.matters * (sizes.max() if method in ("morris", "elasticities") else 1)
     if method == "prcc":
-        leading &= whole["prcc_low"].values[place] * whole["prcc_high"].values[place] > 0
+        leading &= totals["prcc_low"].values[index] * totals["prcc_high"].values[index] > 0
     if not (leading & (sizes > 0)).any():
         return f"No input stands out for {label.rstrip(',')} by its {measure.words}."
     form = {"prcc": "+.2f", "elasticities": "+.3g"}.get(method, ".2f")
     texts = [number(value) if method == "morris" else format(value, form) for value in values]
     order = [at for at in np.argsort(-sizes, kind="stable") if leading[at]]
-    names = whole["parameter"].values
+    names = totals["parameter"].values
     parts = [
         f"{names[at]} ({measure.words + ' ' if at == order[0] else ''}{texts[at]})"
         for at in order[:_MOST_NAMED]
@@ -195,6 +195,6 @@ def _of_output(whole: "xr.Dataset", place: int) -> str:
     if len(order) > _MOST_NAMED:
         parts.append(f"less on {listed(names[order[_MOST_NAMED:]])}")
     sentence = f"{label} {'may depend' if method == 'dgsm' else 'depends'} most on {listed(parts)}."
-    if method == "sobol" and whole["S1_high"].values[place].sum() < 0.95:
-        sentence += f" Interactions make about {1 - whole['S1'].values[place].sum():.0%} of its variance."
+    if method == "sobol" and totals["S1_high"].values[index].sum() < 0.95:
+        sentence += f" Interactions make about {1 - totals['S1'].values[index].sum():.0%} of its variance."
     return sentence

@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 
 Analysed = Model | FitLike | Callable[..., object]
 NamedOutputs = Mapping[str, Output] | None
-# The random rows on which the population, a chosen step and the peaks are checked before any work.
+# The number of random rows on which the population, a chosen step and the peaks are checked beforehand.
 _PREVIEW = 256
 # Fewer would make the intervals erratic, and more would make each sequence too short to be uniform.
 SCRAMBLES = 8
@@ -90,7 +90,7 @@ class Simulated:
         return outcome, side_by_side(outputs)
 
     def jvp(self, rows: Rows, directions: Rows, device: jax.Device) -> tuple[np.ndarray, ...]:
-        """Those, and the JVP of the outputs. Both meet `rtol`."""
+        """The status, the outputs and their JVP. Outputs and JVP both meet `rtol`."""
         every = dict(self.in_scenarios(rows))
         tangents = {name: np.zeros_like(each) for name, each in every.items()}
         tangents |= {name: np.tile(each, self.copies) for name, each in directions.items()}
@@ -203,7 +203,7 @@ def setting_of(given: Given, span: Span, integration: Integration, workers: Work
 
 
 def with_defaults(setting: Setting, names: Sequence[str]) -> Setting:
-    """Without a span, run for a day; and with one person, where outputs such as R0 do not depend on that."""
+    """With no span, run for one day; and use a population of 1 if outputs such as R0 do not depend on it."""
     if setting.times is not None:
         return setting
     varies_people = any(str(name).startswith(("initial", "population")) for name in names)
@@ -252,10 +252,10 @@ class Sampler:
     ) -> Iterator[tuple[range, list[np.ndarray]]]:
         """Each block of `samples`, in order so that sums repeat exactly, and its results.
 
-        Those are the values and any derivatives, over (the `each` runs of a sample, sample, column).
+        Those are the values and any derivatives, shaped (run of the sample, sample, column).
 
         Args:
-            scales: With these, each run has a derivative: by one input after another, times its scale.
+            scales: If given, run i of each sample also has the derivative by input i, times its scale.
 
         Raises:
             SolverError: After the last block, if any run failed.
@@ -295,7 +295,7 @@ class Sampler:
             raise SolverError(self._describe_failures(runs, *joined(failures)))
 
     def _changes(self, results: list[np.ndarray]) -> list[np.ndarray]:
-        """The results; or with scenarios, side by side, those of each less those of "unchanged"."""
+        """The results; or with scenarios, each one's difference from "unchanged", side by side."""
         if self.subject.copies == 1:
             return [np.asarray(each, float) for each in results]
         every = np.asarray(results, float).reshape(len(results), self.subject.copies, -1, results[0].shape[1])
@@ -304,8 +304,8 @@ class Sampler:
         return [np.hstack(each[1:] - each[0]) for each in every]
 
     def _describe_failures(self, runs: int, inputs: Rows, outcome: np.ndarray, columns: np.ndarray) -> str:
-        """Why runs failed, and where they lie, by the inputs in which they are most concentrated."""
-        causes, shares, spans = [], np.linspace(0, 1, 1001), []
+        """Say why runs failed, and in which ranges of the inputs the failures are concentrated."""
+        causes, levels, spans = [], np.linspace(0, 1, 1001), []
         for code in np.unique(outcome):
             label = self.subject.layout.label_of(columns[outcome == code][0])
             reason = status.REASONS[code] if code else f"the result for output {label!r} is NaN or infinite"
@@ -315,7 +315,7 @@ class Sampler:
             return f"{len(outcome)} of {runs} derivatives could not be found: {why}."
         for name, span in self.joint.ranges.items():
             low, high = inputs[name].min(), inputs[name].max()
-            filled = np.ptp(np.interp([low, high], span.quantile(shares), shares))
+            filled = np.ptp(np.interp([low, high], span.quantile(levels), levels))
             spans.append((filled, f"{name} is from {low:.4g} to {high:.4g} ({filled:.0%} of its range)"))
         narrow = [words for filled, words in sorted(spans) if filled < 0.8]
         where = f"where {' and '.join(narrow[:3])}" if narrow else "all over the ranges"
@@ -362,9 +362,9 @@ class Replicates:
         count, samples = len(self._counts), range(self.n, self.n + terms.shape[1])
         if not self.n:
             self._sums = np.zeros((count, terms.shape[0], terms.shape[2]))
-        for place, sample in enumerate(samples[:count]):
-            self._sums[sample % count] += terms[:, place::count].sum(axis=1)
-            self._counts[sample % count] += len(samples[place::count])
+        for offset, sample in enumerate(samples[:count]):
+            self._sums[sample % count] += terms[:, offset::count].sum(axis=1)
+            self._counts[sample % count] += len(samples[offset::count])
         self.n = samples.stop
 
     @property
@@ -382,8 +382,8 @@ class Replicates:
         from scipy import special
 
         dof = len(values) - 2
-        reach = special.stdtrit(dof, (1 + self.level) / 2) * values[1:].std(axis=0) * np.sqrt(dof)
-        low, high = np.maximum(values[0] - reach, least), values[0] + reach
+        half_width = special.stdtrit(dof, (1 + self.level) / 2) * values[1:].std(axis=0) * np.sqrt(dof)
+        low, high = np.maximum(values[0] - half_width, least), values[0] + half_width
         return {name: values[0], f"{name}_low": low, f"{name}_high": high}
 
 

@@ -43,7 +43,7 @@ def test_a_scenario_matches_a_simulation(fit):
 
 
 def test_a_fit_takes_no_other_inputs(fit):
-    with pytest.raises(je.InputError, match="population= has no place"):
+    with pytest.raises(je.InputError, match="population= does not apply"):
         je.forecast(fit, population=5)
 
 

@@ -105,7 +105,7 @@ def test_every_way_gives_the_same_derivatives(monkeypatch):
         points = np.random.default_rng(0).uniform(0.2, 0.6, (2, problem.box.size))
         batch = ProblemBatch(problem)
         found = batch.evaluate(Rung(Method("rk4"), Level(*np.ones(2))), points, order=order)
-        return found._replace(predicted=found.predicted[:, batch.places(problem)])
+        return found._replace(predicted=found.predicted[:, batch.indices_of(problem)])
 
     reverse, lanes = evaluated(1), evaluated(2)
     monkeypatch.setattr("jaxepi._inference.searching.batch._MOST_TANGENTS_WITH_STRATA", 99)
@@ -117,8 +117,8 @@ def test_every_way_gives_the_same_derivatives(monkeypatch):
 
 
 def test_one_start_finds_the_same_minimum_with_one_hessian_and_its_verdict_takes_another(fit, monkeypatch):
-    jacobian = mock.create_autospec(ProblemBatch._by_tangents, side_effect=ProblemBatch._by_tangents)
-    monkeypatch.setattr(ProblemBatch, "_by_tangents", jacobian)
+    jacobian = mock.create_autospec(ProblemBatch._forward_mode, side_effect=ProblemBatch._forward_mode)
+    monkeypatch.setattr(ProblemBatch, "_forward_mode", jacobian)
     alone = fitted(starts=1)
     assert alone.converged and jacobian.call_count == 1
     np.testing.assert_allclose(alone.parameters["beta"], fit.parameters["beta"], rtol=1e-5)

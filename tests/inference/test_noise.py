@@ -78,7 +78,7 @@ def test_a_predicted_zero_is_free_if_nothing_is_seen_and_dear_but_finite_otherwi
 )
 def test_a_prior_costs_its_log_density_and_cuts_the_bounds(prior):
     problem = posed(priors={"beta": prior})
-    low, high = (problem.objective.priors.cost((np.array(x),)) for x in (0.3, 0.7))
+    low, high = (problem.objective.priors.penalty((np.array(x),)) for x in (0.3, 0.7))
     assert high - low == pytest.approx(-2 * (prior.logpdf(0.7) - prior.logpdf(0.3)), abs=1e-10)
     assert np.isfinite(prior.logpdf([problem.bounds.low[0], problem.bounds.high[0]])).all()
 

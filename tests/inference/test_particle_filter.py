@@ -203,7 +203,7 @@ def test_the_loop_gives_what_single_segments_give_for_any_batch(looped):
     for one, by_segment, by_loop in zip(alone, first, second, strict=True):
         np.testing.assert_array_equal(by_loop, by_segment)
         np.testing.assert_array_equal(by_loop[:1], one)
-    assert len(set(second.scores)) == 3
+    assert len(set(second.finite_logs)) == 3
     np.testing.assert_equal(system(np.zeros((3, 0)), 50, 3), second)
     assert looped[4:] == [8, 64, 64, 4]
 

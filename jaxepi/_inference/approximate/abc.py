@@ -14,7 +14,7 @@ from jaxepi._batching.workers import ProgressBar, Workers
 from jaxepi._engines.agents.declaration import Agents
 from jaxepi._engines.run import Run
 from jaxepi._errors import InputError, warn
-from jaxepi._inference.approximate.runs import TargetRuns, faults, headline, remarks, unfinished_peaks
+from jaxepi._inference.approximate.runs import TargetRuns, bound_remarks, faults, headline, unfinished_peaks
 from jaxepi._inference.approximate.smc import Population, Smc
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.problem.targets import Target
@@ -78,8 +78,8 @@ class AbcResult:
         weights, tail = self._sample.weights, (1 - as_share(level, "level")) / 2
         mean = np.average(columns, 0, weights)
         sd = np.sqrt(np.average((columns - mean) ** 2, 0, weights))
-        shares = [0.5, tail, 1 - tail]
-        median, low, high = np.quantile(columns, shares, 0, weights=weights, method="inverted_cdf")
+        levels = [0.5, tail, 1 - tail]
+        median, low, high = np.quantile(columns, levels, 0, weights=weights, method="inverted_cdf")
         return pd.DataFrame({"median": median, "mean": mean, "sd": sd, "low": low, "high": high}, labels)
 
     def intervals(self, *, level: float = 0.95) -> "pd.DataFrame":
@@ -207,13 +207,13 @@ def abc(
         runs = TargetRuns(setting, calibration, chosen, as_count(max_runs, "max_runs"))
         with ProgressBar("Runs, of the budget", runs.budget, progress) as runs.bar, recording() as paths:
             reached = Smc(runs, runs.left, runs.ranges, runs.box.size, runs.random).sampled(n)
-            wrong = list(faults(runs, reached, n))
+            problems = list(faults(runs, reached, n))
     rising = list(unfinished_peaks(runs, reached.sample))
-    opening = ["Do not rely on these draws.", *wrong] if wrong else [headline(runs, reached, n)]
+    summary = ["Do not rely on these draws.", *problems] if problems else [headline(runs, reached, n)]
     if failures := runs.failures():
         failures.append("Those count as missing the targets.")
-    if said := opening * (bool(wrong) or reached.sample.ess < n) + failures + rising:
-        warn(" ".join(said))
+    if warnings := summary * (bool(problems) or reached.sample.ess < n) + failures + rising:
+        warn(" ".join(warnings))
     counts = runs.budget - runs.left(), int(runs.statuses[1:].sum()) + runs.undefined
-    verdict = *opening, *failures, *rising, *(() if wrong else remarks(runs, reached))
-    return AbcResult(verdict, not wrong, *counts, str(paths), runs, reached.sample)
+    verdict = *summary, *failures, *rising, *(() if problems else bound_remarks(runs, reached))
+    return AbcResult(verdict, not problems, *counts, str(paths), runs, reached.sample)

@@ -13,58 +13,58 @@ from scipy import special
 
 from jaxepi._batching.rows import joined, take
 
-# The shares of proposals with twice the spread and with that of the bounds. They limit the weights in the
-# tails (Hesterberg 1995).
+# The weights of two defensive components, with twice the spread and with that of the bounds. They limit the
+# importance weights in the tails (Hesterberg 1995).
 _WIDER, _WIDEST = 0.25, 0.05
-# The share that is spread evenly over the components, so that a small mode is not lost by chance.
+# The weight that is spread evenly over the components, so that a small mode is not lost by chance.
 _EVEN = 0.5
 _MOST_COMPONENTS, _EM_STEPS = 24, 5
 # Components are widened by this factor, since one that is too narrow costs more than one that is too wide.
-_SLACK = 1.15
-# The share of a generation's effective size that is left under the next one's tolerances and power.
+_INFLATION = 1.15
+# The fraction of a generation's effective sample size (ESS) that the next tolerances and power retain.
 _KEPT = 0.2
-# The least effective size of a generation. More unknowns need more, to fit a proposal to.
-_FEWEST = 500
-# While no run meets the ranges, a generation that takes this many runs a draw may end at this size.
-_COSTLY, _SEARCHING = 10, 200
+# The least ESS of a generation. With more unknowns, fitting a proposal needs more.
+_LEAST_ESS = 500
+# While no run meets the ranges, a generation that needs `_COSTLY` runs a draw may stop at this smaller ESS.
+_COSTLY, _SEARCH_ESS = 10, 200
 # The tolerances have stalled if this many generations lower them by less than this share; or sooner, if
 # each fall is less than this share of the one before.
-_PATIENCE, _STALLED, _SLOWING = 5, 0.01, 0.7
+_STALL_WINDOW, _STALLED, _SLOWING = 5, 0.01, 0.7
 # A batch holds at most this many numbers.
 _MOST_NUMBERS = 1 << 22
 
 
 class Mixture(NamedTuple):
-    """A proposal of t distributions: each one's share, centre, and the Cholesky factor of its scale."""
+    """A proposal of t distributions: each one's weight, centre, and its scale's Cholesky factor."""
 
-    shares: np.ndarray
+    weights: np.ndarray
     centres: np.ndarray
-    roots: np.ndarray
+    factors: np.ndarray
 
     @classmethod
     def standard(cls, size: int) -> "Mixture":
         return cls(np.ones(1), np.zeros((1, size)), np.eye(size)[None])
 
     @property
-    def freedom(self) -> int:
+    def dof(self) -> int:
         """The degrees of freedom. With few of them, most draws in many dimensions would be wasted."""
         return 5 + self.centres.shape[1]
 
     def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         points = random.standard_normal((count, self.centres.shape[1]))
-        points *= np.sqrt(self.freedom / random.chisquare(self.freedom, (count, 1)))
-        parts = np.split(points, random.multinomial(count, self.shares).cumsum()[:-1])
-        return np.vstack([c + x @ root.T for x, c, root in zip(parts, self.centres, self.roots, strict=True)])
+        points *= np.sqrt(self.dof / random.chisquare(self.dof, (count, 1)))
+        parts = np.split(points, random.multinomial(count, self.weights).cumsum()[:-1])
+        return np.vstack([c + x @ L.T for x, c, L in zip(parts, self.centres, self.factors, strict=True)])
 
-    def _log_parts(self, points: np.ndarray) -> np.ndarray:
-        """For each component and point, the logarithm of its share of the density, up to a constant."""
-        pairs = zip(self.centres, np.linalg.inv(self.roots), strict=True)
+    def _log_components(self, points: np.ndarray) -> np.ndarray:
+        """The log of each component's weighted density at each point, up to a constant."""
+        pairs = zip(self.centres, np.linalg.inv(self.factors), strict=True)
         squares = np.array([((inverse @ (points - centre).T) ** 2).sum(0) for centre, inverse in pairs])
-        heights = np.log(self.shares) - np.log(self.roots.diagonal(0, 1, 2)).sum(1)
-        return heights[:, None] - (self.freedom + points.shape[1]) / 2 * np.log1p(squares / self.freedom)
+        constants = np.log(self.weights) - np.log(self.factors.diagonal(0, 1, 2)).sum(1)
+        return constants[:, None] - (self.dof + points.shape[1]) / 2 * np.log1p(squares / self.dof)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        parts = self._log_parts(points)
+        parts = self._log_components(points)
         return parts.max(0) + np.log(np.exp(parts - parts.max(0)).sum(0))
 
     def refitted(self, points: np.ndarray, weights: np.ndarray, random: np.random.Generator) -> "Mixture":
@@ -72,30 +72,30 @@ class Mixture(NamedTuple):
         size = points.shape[1]
         if len(points) < 2 * size + 10:
             return self
-        # No weight may be so large that the others are forgotten (Ionides 2008).
+        # Truncated importance weights, so that no point dominates (Ionides 2008).
         weights = np.minimum(weights / weights.sum(), len(weights) ** -0.5)
-        # A component needs some more points than it has numbers.
-        useful = min(len(points), 2 * weights.sum() ** 2 / (weights**2).sum())
-        count = min(max(int(useful / (size**2 / 2 + 3 * size + 30)), 2), _MOST_COMPONENTS)
-        members = _clusters(points, count, random)
+        # A component needs somewhat more points than it has parameters.
+        effective = min(len(points), 2 * weights.sum() ** 2 / (weights**2).sum())
+        count = min(max(int(effective / (size**2 / 2 + 3 * size + 30)), 2), _MOST_COMPONENTS)
+        posterior = _clusters(points, count, random)
         for _ in range(_EM_STEPS):
-            fitted = _from_members(points, members * weights)
-            parts = fitted._log_parts(points)
-            members = np.exp(parts - parts.max(0))
-            members /= members.sum(0)
-        shares = (1 - _WIDER - _WIDEST) * ((1 - _EVEN) * fitted.shares + _EVEN / len(fitted.shares))
-        whole = _from_members(points, weights[None])
+            fitted = _m_step(points, posterior * weights)
+            parts = fitted._log_components(points)
+            posterior = np.exp(parts - parts.max(0))
+            posterior /= posterior.sum(0)
+        masses = (1 - _WIDER - _WIDEST) * ((1 - _EVEN) * fitted.weights + _EVEN / len(fitted.weights))
+        overall = _m_step(points, weights[None])
         layers = (
-            Mixture(shares, fitted.centres, _SLACK * fitted.roots),
-            Mixture(np.array([_WIDER]), whole.centres, 2 * whole.roots),
-            Mixture.standard(size)._replace(shares=np.array([_WIDEST])),
+            Mixture(masses, fitted.centres, _INFLATION * fitted.factors),
+            Mixture(np.array([_WIDER]), overall.centres, 2 * overall.factors),
+            Mixture.standard(size)._replace(weights=np.array([_WIDEST])),
         )
         return Mixture(*map(np.concatenate, zip(*layers, strict=True)))
 
 
 def _clusters(points: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
     """Whether each point is nearest to each of the centres that k-means++ seeds."""
-    # An axis counts by how far it is from normal, so those that the targets leave free do not hide modes.
+    # Each axis is weighted by its distance from normality, so that unconstrained ones do not hide modes.
     points = (points - points.mean(0)) / points.std(0)
     normal = special.ndtri((np.arange(len(points)) + 0.5) / len(points))
     points *= (np.sort(points.T) - normal).std(1)
@@ -107,17 +107,17 @@ def _clusters(points: np.ndarray, count: int, random: np.random.Generator) -> np
     return np.array(squares) == nearest
 
 
-def _from_members(points: np.ndarray, weights: np.ndarray) -> Mixture:
-    """The M step. `weights` has a row for each component. One with few points borrows the others' shape."""
+def _m_step(points: np.ndarray, weights: np.ndarray) -> Mixture:
+    """The M step. `weights` has a row for each component. Scales shrink toward the pooled one."""
     weights = weights[weights.sum(1) > 1e-12]
     masses, size = weights.sum(1), points.shape[1]
     weights = weights / masses[:, None]
     centres = weights @ points
     gaps = points.T - centres[:, :, None]
     scales = (gaps * weights[:, None]) @ gaps.mT
-    counts = 1 / (weights**2).sum(1)[:, None, None]
-    pooled = (counts * scales).sum(0) / counts.sum()
-    scales = (counts * scales + size * pooled) / (counts + size)
+    ess = 1 / (weights**2).sum(1)[:, None, None]
+    pooled = (ess * scales).sum(0) / ess.sum()
+    scales = (ess * scales + size * pooled) / (ess + size)
     jitter = np.diag(1e-12 * pooled.diagonal() + 1e-28)
     return Mixture(masses / masses.sum(), centres, np.linalg.cholesky(scales + jitter))
 
@@ -126,9 +126,9 @@ class Population(NamedTuple):
     """Runs, one to a row.
 
     Attributes:
-        points: Their places in the unit box, as standard normal quantiles.
+        points: Their coordinates in the unit box, as standard normal quantiles.
         outputs: A column for each number of each target.
-        log_density: That of the priors and the targets' distributions, which the power tempers.
+        log_density: The log density of the priors and the targets' distributions, before tempering.
         flags: Whatever else the caller keeps of a run.
     """
 
@@ -153,8 +153,8 @@ class Population(NamedTuple):
         random, sums = np.random.default_rng(seed), self.weights.cumsum()
         return random.permutation(np.searchsorted(sums, (random.random() + np.arange(n)) / n * sums[-1]))
 
-    def tempered(self, rise: float) -> "Population":
-        return self._replace(log_weights=self.log_weights + rise * self.log_density)
+    def tempered(self, increment: float) -> "Population":
+        return self._replace(log_weights=self.log_weights + increment * self.log_density)
 
 
 class Strictness(NamedTuple):
@@ -181,7 +181,7 @@ class Smc(NamedTuple):
     """A sampler for the runs whose outputs lie within `ranges`, which has a row of lows and one of highs.
 
     Attributes:
-        run: From points to their outputs, log density and flags. The outputs of a failed run are NaN.
+        run: Maps points to their outputs, log density and flags. The outputs of a failed run are NaN.
         runs_left: What is left of the budget.
     """
 
@@ -197,22 +197,22 @@ class Smc(NamedTuple):
         Args:
             until_met: Stop as soon as one run lies within all the ranges.
         """
-        size = max(n, _FEWEST, 4 * self.dimensions**2)
+        size = max(n, _LEAST_ESS, 4 * self.dimensions**2)
         level = Strictness(np.full(self.ranges.shape[1], np.inf), 0)
         proposal = Mixture.standard(self.dimensions)
         history, most, generations = list[np.ndarray](), 10 * size, 1
         sample = self._generation(level, proposal, size, most)
         while self.runs_left() and not (until_met and self._meets(sample)):
-            if sample.ess < (size if level.is_exact else _SEARCHING):
+            if sample.ess < (size if level.is_exact else _SEARCH_ESS):
                 most *= 2
             elif level.is_exact:
                 break
             elif _has_stalled(history := [*history, level.tolerances]):
                 return Reached(sample, level, generations, is_stalled=True)
-            level, kept = self._tightened(sample, level, _KEPT * np.clip(sample.ess, _SEARCHING, size))
+            level, kept = self._next_level(sample, level, _KEPT * np.clip(sample.ess, _SEARCH_ESS, size))
             proposal = proposal.refitted(kept.points, kept.weights, self.random)
             sample, generations = self._generation(level, proposal, size, most), generations + 1
-            # If the budget cut this generation short, the one before may tell more of its level.
+            # If the budget cut this generation short, the previous one may have the larger ESS at this level.
             if not self.runs_left() and sample.ess < kept.ess:
                 sample = kept
         return Reached(sample, level, generations)
@@ -235,20 +235,20 @@ class Smc(NamedTuple):
             fresh = fresh._replace(log_weights=log_ratios).tempered(level.power)
             sample = self._thinned(joined([*parts, fresh]), size)
             parts, runs = [sample], runs + count
-            wanted = size if runs < _COSTLY * size or self._meets(sample) else _SEARCHING
+            wanted = size if runs < _COSTLY * size or self._meets(sample) else _SEARCH_ESS
             if sample.ess >= wanted or len(sample.points) >= most or not self.runs_left():
                 return sample
             count = int(runs * min(1.05 * wanted / max(sample.ess, 1) - 1, 4)) + 1
 
     def _thinned(self, sample: Population, size: int) -> Population:
-        """Drop runs of little weight at random, and give it to the others (Liu, Chen and Wong 1998)."""
+        """Rejection control: drop runs of little weight at random, and reweight (Liu, Chen and Wong 1998)."""
         if len(sample.points) <= 4 * size:
             return sample
         least = np.partition(sample.log_weights, -3 * size)[-3 * size]
         kept = take(sample, sample.log_weights > least - self.random.exponential(size=len(sample.points)))
         return kept._replace(log_weights=np.maximum(kept.log_weights, least))
 
-    def _tightened(
+    def _next_level(
         self, sample: Population, level: Strictness, wanted: float
     ) -> tuple[Strictness, Population]:
         """The level at which about `wanted` draws are effective, and the sample as it is there."""
@@ -262,7 +262,7 @@ class Smc(NamedTuple):
 
 
 def _next_power(sample: Population, power: float, wanted: float) -> float:
-    """The power that leaves `wanted` effective draws, by bisection on the logarithm of its rise."""
+    """The power that leaves `wanted` effective draws, by bisection on the logarithm of its increment."""
     if sample.tempered(1 - power).ess >= wanted:
         return 1
     low, high = 1e-32, 1 - power
@@ -278,7 +278,7 @@ def _nearest(excess: np.ndarray, weights: np.ndarray, wanted: float) -> np.ndarr
     order = np.argsort(ranks, kind="stable")
     sizes = weights[order].cumsum() ** 2 / (weights[order] ** 2).cumsum().clip(1e-300)
     last = ranks[order[max(int(np.argmax(sizes >= min(wanted, sizes.max()))), int(_KEPT * len(order)))]]
-    # Where most runs tie, as outbreaks that die out do, only leaving all of those behind is progress.
+    # Where most runs tie, as outbreaks that die out do, only dropping them all lowers the tolerance.
     is_tie = last > ranks.min() and np.mean(ranks <= last) > 1 - _KEPT
     return ranks < last if is_tie else ranks <= last
 
@@ -291,5 +291,5 @@ def _has_stalled(history: list[np.ndarray]) -> bool:
         return False
     ratio = np.max(falls[-3:] / falls[-4:-1]) if falls[-4:-1].all() else 1
     is_geometric = ratio < _SLOWING and falls[-1] * ratio / (1 - ratio) < 2 * _STALLED
-    latest, before = falls[-_PATIENCE:].sum(), falls[-2 * _PATIENCE : -_PATIENCE].sum()
-    return bool(is_geometric or (len(falls) >= 2 * _PATIENCE and latest <= min(_STALLED, before)))
+    latest, before = falls[-_STALL_WINDOW:].sum(), falls[-2 * _STALL_WINDOW : -_STALL_WINDOW].sum()
+    return bool(is_geometric or (len(falls) >= 2 * _STALL_WINDOW and latest <= min(_STALLED, before)))

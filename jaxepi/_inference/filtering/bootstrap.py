@@ -65,7 +65,7 @@ Jitter = np.ndarray | float
 
 
 class FilterTerms(NamedTuple):
-    """What the arguments of a filter add to those of a fit."""
+    """The arguments that a particle filter needs in addition to those of a fit."""
 
     engine: ChosenEngine
     particles: int
@@ -79,7 +79,7 @@ def read_filter_terms(
     fluctuation: Mapping[str, float] | None,
     unknowns: Ranges = (),
 ) -> tuple[Given, FilterTerms]:
-    """`given` with a model that holds the random factors, and the rest."""
+    """Check a filter's arguments. Returns `given` with the random factors in its model, and the terms."""
     model = given.model
     require_model(model)
     if engine not in ENGINES:
@@ -109,8 +109,8 @@ class Passes(NamedTuple):
 
     Attributes:
         terms: The log-likelihood of each segment's data given the earlier ones. It is always finite.
-        is_possible: Whether any particle could have given them.
-        logits: The unknowns of the last particles.
+        is_possible: Whether any particle gives those data a likelihood above 0.
+        logits: The unknowns of the particles after the last segment.
     """
 
     terms: np.ndarray
@@ -119,37 +119,37 @@ class Passes(NamedTuple):
     logits: np.ndarray
 
     @property
-    def scores(self) -> np.ndarray:
+    def finite_logs(self) -> np.ndarray:
         return self.terms.sum(1)
 
     @property
     def log_likelihoods(self) -> np.ndarray:
-        return np.where(self.is_possible.all(1), self.scores, -np.inf)
+        return np.where(self.is_possible.all(1), self.finite_logs, -np.inf)
 
 
 class _Swarm(NamedTuple):
-    """What stays the same through a pass. `numbers` and `steering` have a row for each particle."""
+    """What stays the same through a pass. `indices` and `tuning` have a row for each particle."""
 
     common: Packed
-    numbers: Array
-    steering: Array
+    indices: Array
+    tuning: Array
 
 
 def systematic(weights: Array, offset: Array) -> Array:
     """Each new particle's parent, by systematic resampling (Kitagawa 1996). `offset` is uniform on [0, 1)."""
-    count, reached = len(weights), jnp.cumsum(weights)
+    count, cumulative = len(weights), jnp.cumsum(weights)
     # The index at which the offspring of each later particle begin.
-    firsts = (reached[:-1] * (count / reached[-1]) + offset).astype(jnp.int32)
-    return jnp.cumsum(jnp.zeros(count, jnp.int32).at[firsts].add(1, mode="drop"), dtype=jnp.int32)
+    starts = (cumulative[:-1] * (count / cumulative[-1]) + offset).astype(jnp.int32)
+    return jnp.cumsum(jnp.zeros(count, jnp.int32).at[starts].add(1, mode="drop"), dtype=jnp.int32)
 
 
 def _resampled(_: object, row: tuple[Particle, Array, Array, Array]) -> tuple[Particle, Array, Array]:
     """One filter's new particles, their parents, and its entries of `Passes`."""
-    moved, logs, is_possible, offset = row
-    most = logs.max()
-    weights = jnp.exp(logs - most)
+    moved, log_weights, is_possible, offset = row
+    largest = log_weights.max()
+    weights = jnp.exp(log_weights - largest)
     parents, total = systematic(weights, offset), weights.sum()
-    summary = most + jnp.log(total / len(logs)), total**2 / (weights**2).sum(), is_possible.any()
+    summary = largest + jnp.log(total / len(log_weights)), total**2 / (weights**2).sum(), is_possible.any()
     offspring = jax.tree.map(lambda each: each.at[parents].get(mode="promise_in_bounds"), moved)
     return offspring, parents, jnp.stack(summary)
 
@@ -161,9 +161,9 @@ _on_gpu = jax.jit(jax.vmap(_resampled, (None, 0)))
 
 class _Kernels:
     def __init__(self, propagator: Propagator, device: jax.Device) -> None:
-        self.opening, self._advance = RowKernel(propagator.opening), RowKernel(propagator.advance)
+        self.initialise, self._advance = RowKernel(propagator.initialise), RowKernel(propagator.advance)
         self.steps, self.device = Compiled(self._steps, only_calls=True), device
-        # The numbers of filters and of particles that passes have had, and what they were moved on.
+        # The (filters, particles) sizes of earlier passes, and what their kernels ran on.
         self.sizes, self.ran_on = set[tuple[int, int]](), RanOn()
 
     def step(
@@ -171,13 +171,13 @@ class _Kernels:
     ) -> tuple[Particle, Array, Array, Details]:
         """Move and resample all filters, on the host or traced. The results of `_resampled`, and details."""
         with recording() as paths:
-            rows = swarm.numbers, swarm.steering, state
+            rows = swarm.indices, swarm.tuning, state
             *moved, details = self._advance((swarm.common, segment), rows, self.device)
-        self.ran_on, shape = paths, (len(offsets), len(swarm.numbers) // len(offsets))
+        self.ran_on, shape = paths, (len(offsets), len(swarm.indices) // len(offsets))
         moved = jax.tree.map(lambda each: each.reshape(*shape, *each.shape[1:]), moved)
         resample = functools.partial(_on_cpu, device=self.device) if is_cpu(self.device) else _on_gpu
         state, parents, summary = resample((), (*moved, offsets))
-        state = jax.tree.map(lambda each: each.reshape(len(swarm.numbers), *each.shape[2:]), state)
+        state = jax.tree.map(lambda each: each.reshape(len(swarm.indices), *each.shape[2:]), state)
         return state, parents, summary, details
 
     def _steps(self, swarm: _Swarm, state: Particle, packed: Packed, count: Array) -> tuple[Particle, Array]:
@@ -215,28 +215,28 @@ class BootstrapFilter:
         self._common = Common(given.inputs, reports, given.priors, options)
         self.ends = np.asarray(self.segments.grid.edges[:, -1])
         self.is_observed = np.asarray(~np.isnan(self.segments.data).all((1, 2)))
-        # For each size of a pass, the segments that its first call of the loop may take.
-        self._paces: dict[tuple[int, int], int] = {}
+        # For each size of a pass, how many segments the first call of the compiled loop takes.
+        self._batch_sizes: dict[tuple[int, int], int] = {}
         # Initial values act at time 0 alone, so they take no later steps.
         parts = [each.part for each in given.box.addresses]
         self._is_initial = given.box.per_axis(np.isin(parts, ("initial", "population")))
 
-    def _opened(
+    def _set_up(
         self, logits: np.ndarray, particles: int, seed: Seed, jitter: Jitter, bounds: Bounds
     ) -> tuple[_Swarm, Particle, np.ndarray]:
         """The swarm of a pass, its particles at time 0, and the offsets of each segment's resampling."""
         random, filters, size = np.random.default_rng(seed), len(logits), logits.shape[-1]
         key, tempering = random.integers(2**64, dtype=np.uint64), np.any(jitter) / self.is_observed.sum()
         common = Packed.of(self._common._replace(seed=np.array(key), tempering=tempering))
-        steering = np.empty((2, filters, 3, size))
-        steering[:, :, 0], steering[:, :, 1] = bounds
-        steering[0, :, 2] = self._is_initial * jitter
-        steering[1, :, 2] = ~self._is_initial / np.sqrt(len(self.ends)) * jitter
-        first, later = steering.repeat(particles, 1)
+        tuning = np.empty((2, filters, 3, size))
+        tuning[:, :, 0], tuning[:, :, 1] = bounds
+        tuning[0, :, 2] = self._is_initial * jitter
+        tuning[1, :, 2] = ~self._is_initial / np.sqrt(len(self.ends)) * jitter
+        first, later = tuning.repeat(particles, 1)
         points = np.repeat(logits, particles, 0) if logits.ndim == 2 else logits.reshape(-1, size)
-        numbers, offsets = np.arange(filters * particles), random.random((filters, len(self.ends))).T
-        state = _kernels(self.propagator, local_devices()[0]).opening(common, (numbers, first, points))
-        return _Swarm(common, numbers, later), state, offsets
+        indices, offsets = np.arange(filters * particles), random.random((filters, len(self.ends))).T
+        state = _kernels(self.propagator, local_devices()[0]).initialise(common, (indices, first, points))
+        return _Swarm(common, indices, later), state, offsets
 
     def __call__(
         self, logits: np.ndarray, particles: int, seed: Seed, jitter: Jitter = 0, bounds: Bounds | None = None
@@ -247,24 +247,24 @@ class BootstrapFilter:
         able to stop it; and once, to find that out. The results are the same.
 
         Args:
-            jitter: How far the unknowns of each particle walk in the whole pass. The priors then count too.
+            jitter: The random-walk SD of each particle's unknowns over the pass. If above 0, priors apply.
             bounds: Bounds in place of the problem's, perhaps with a row for each filter.
         """
         kernels = _kernels(self.propagator, local_devices()[0])
-        swarm, state, offsets = self._opened(logits, particles, seed, jitter, bounds or self.problem.bounds)
+        swarm, state, offsets = self._set_up(logits, particles, seed, jitter, bounds or self.problem.bounds)
         # The loop is compiled for each size. On a CPU, one pass would not repay that.
         may_loop = (size := (len(logits), particles)) in kernels.sizes or not is_cpu(kernels.device)
         kernels.sizes.add(size)
         if issubclass(self.propagator.engine, Exact):
             may_loop &= sum(map(np.nansum, state.people.values())) < _MOST_EXACT_PEOPLE
         every, summaries = (self.segments, offsets), np.empty((*offsets.shape, 3))
-        done, count = 0, self._paces.get(size, 0) if may_loop else 0
+        done, count = 0, self._batch_sizes.get(size, 0) if may_loop else 0
         while done < len(offsets):
             began = time.perf_counter()
             if count:
                 stop_if_unwanted()
-                room = np.minimum(done + np.arange(_MOST_SEGMENTS), len(offsets) - 1)
-                state, found = kernels.steps(swarm, state, Packed.of(take(every, room)), count)
+                window = np.minimum(done + np.arange(_MOST_SEGMENTS), len(offsets) - 1)
+                state, found = kernels.steps(swarm, state, Packed.of(take(every, window)), count)
                 summaries[done : done + count] = np.asarray(found)[:count]
             else:
                 count, given = 1, take(every, done)
@@ -274,29 +274,29 @@ class BootstrapFilter:
             growth = min(_SECONDS / (time.perf_counter() - began), _GROWTH)
             count = min(int(growth * count), _MOST_SEGMENTS, len(offsets) - done) if may_loop else 0
             if may_loop:
-                self._paces.setdefault(size, count)
+                self._batch_sizes.setdefault(size, count)
         terms, ess, is_possible = np.ascontiguousarray(summaries.T)
         last = np.reshape(np.asarray(state.logits), (*size, logits.shape[-1]))
         return Passes(terms, ess, is_possible > 0, last)
 
-    def in_detail(
+    def detailed_pass(
         self, logits: np.ndarray, particles: int, seed: Seed
     ) -> Iterator[tuple[Segment, Details, np.ndarray]]:
         """The same pass: each segment, its details, and for each new particle the number of its parent."""
         kernels = _kernels(replace(self.propagator, detailed=True), local_devices()[0])
-        swarm, state, offsets = self._opened(logits, particles, seed, 0, self.problem.bounds)
+        swarm, state, offsets = self._set_up(logits, particles, seed, 0, self.problem.bounds)
         for number, offset in enumerate(offsets):
             segment = take(self.segments, number)
             state, parents, _, details = kernels.step(swarm, jax.tree.map(np.asarray, state), segment, offset)
-            firsts = particles * np.arange(len(logits))[:, None]
-            yield segment, details, (firsts + np.asarray(parents)).ravel()
+            bases = particles * np.arange(len(logits))[:, None]
+            yield segment, details, (bases + np.asarray(parents)).ravel()
 
 
 def _for_particles(name: str, observed: Observed, calibration: Calibration) -> Observed:
     noise = observed._noise
     if noise.pooled:
         raise InputError(
-            f"A particle filter needs a likelihood for {name!r}, and least squares is none. Give a noise, "
+            f"A particle filter needs a likelihood for {name!r}, and least squares has none. Give a noise, "
             "such as noise='negative_binomial' or 'poisson'."
         )
     needs_fitting = (noise.dispersions and observed.dispersion is None) or observed.weekday is True
@@ -317,16 +317,16 @@ def _require_local_functions(problem: FitProblem) -> None:
         return
     random, inputs = np.random.default_rng(0), problem.setting.inputs
     courses = {x: 1 + 99 * random.random(x.shape(outputs.model, len(times))) for x in outputs.records}
-    whole = outputs.evaluate(jax.device_put(courses), inputs, times)
+    full = outputs.evaluate(jax.device_put(courses), inputs, times)
     later = jax.device_put({record: course[1:] for record, course in courses.items()})
     for name, function in outputs.named:
         try:
             part = replace(outputs, named=((name, function),)).evaluate(later, inputs, times[1:])
-            is_local = np.allclose(part[name], whole[name][1:], equal_nan=True)
+            is_local = np.allclose(part[name], full[name][1:], equal_nan=True)
         except (TypeError, ValueError):
             is_local = False
         if not is_local:
             raise InputError(
-                f"The function of {name!r} reads other days than its own, which a particle does not keep. "
+                f"The function of {name!r} reads values from other days, which a particle does not keep. "
                 "For running totals use covers='total', and for late reports delay=."
             )

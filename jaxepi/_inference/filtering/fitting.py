@@ -12,7 +12,12 @@ from jaxepi._errors import InputError, warn
 from jaxepi._inference.filtering.bootstrap import BootstrapFilter, FilterTerms
 from jaxepi._inference.filtering.iterated import ParticleEstimate, maximise, profile
 from jaxepi._inference.filtering.metropolis import Metropolis
-from jaxepi._inference.filtering.particle_filter import draw_paths, predictions, reproduction_along, troubles
+from jaxepi._inference.filtering.particle_filter import (
+    degeneracy,
+    draw_paths,
+    predictions,
+    reproduction_along,
+)
 from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.pose import pose
 from jaxepi._inference.problem.problem import Calibration
@@ -32,7 +37,7 @@ from jaxepi._words import listed
 _FAIR, _POOR = 1.5, 2.5
 # As fractions of a range: the distance that counts as on a bound, and the spread that means undetermined.
 _AT_BOUND, _UNDETERMINED = 0.01, 0.25
-# Each draw of a band has a filter of its own, so a small one will do.
+# Each draw of a band runs a separate filter, so few particles are enough.
 _PARTICLES_FOR_BANDS = 256
 
 
@@ -53,7 +58,7 @@ class ParticleFit(Fit):
     @functools.cached_property
     def _metropolis(self) -> Metropolis:
         sampler = Metropolis(self._estimate)
-        if self._doubted:
+        if self._is_doubted:
             warn("The filter collapsed at this fit, so its intervals and draws are unsure. See its verdict.")
         return sampler
 
@@ -62,7 +67,7 @@ class ParticleFit(Fit):
         return max(self._metropolis.particles, _PARTICLES_FOR_BANDS)
 
     def _new_points(self, n: int, seed: int, method: str | None) -> np.ndarray:
-        # Its one method is also its default, and the two share their draws.
+        # The only method is also the default, so both share one cache of draws.
         return self._points(n, seed, None) if method else points_of(self._metropolis.draws(n, seed))
 
     def _new_profiles(self, axes: list[int], level: float) -> Iterable[Profile]:
@@ -103,58 +108,58 @@ def fit_by_filter(setting: Setting, calibration: Calibration, terms: FilterTerms
         system.problem = replace(system.problem, remarks=(*remarks, *system.problem.remarks))
     for note in system.problem.notes:
         warn(note)
-    return _judged(maximise(system))
+    return _build_fit(maximise(system))
 
 
-def _judged(estimate: ParticleEstimate) -> Fit:
-    problem, box, scores, system = estimate.problem, estimate.problem.box, estimate.scores, estimate.system
+def _build_fit(estimate: ParticleEstimate) -> Fit:
+    problem, box, logs, system = estimate.problem, estimate.problem.box, estimate.log_post, estimate.system
     at_best = estimate.finalists[:1], system.terms.particles, problem.calibration.seed
     found, series = system(*at_best), _series(estimate, predictions(system, *at_best))
-    faults = list(troubles(system, found))
+    faults = list(degeneracy(system, found))
     least = "poor" if not found.is_possible.all() else "fair" if faults else "good"
     quality = max(least, *(each.quality for each in series.values()), key=QUALITIES.index)
-    is_near = scores > scores[0] - max(0.5, 3 * min(estimate.error, 1))
+    is_near = logs > logs[0] - max(0.5, 3 * min(estimate.error, 1))
     spreads = np.ptp(points_of(estimate.finalists)[is_near[: len(estimate.finalists)]], axis=0)
-    loose = [label for label, spread in zip(box.labels(), spreads, strict=True) if spread > _UNDETERMINED]
+    weak = [label for label, spread in zip(box.labels(), spreads, strict=True) if spread > _UNDETERMINED]
     margins = box.by_name(np.minimum(estimate.point, 1 - estimate.point))
     at_bound = [name for name, each in margins.items() if (each < _AT_BOUND).any()]
-    converged = bool(estimate.drift < max(1, 3 * estimate.error) and np.isfinite(estimate.log_likelihood()))
+    converged = bool(estimate.gain < max(1, 3 * estimate.error) and np.isfinite(estimate.log_likelihood()))
     fit = ParticleFit(
         _estimate=estimate,
         quality=quality,
-        loss=float(-2 * scores[0]),
-        losses=np.sort(-2 * scores),
+        loss=float(-2 * logs[0]),
+        losses=np.sort(-2 * logs),
         agreed=int(is_near.sum()),
         converged=converged,
         at_bound=at_bound,
         series=series,
         _targets=(),
-        _judgement=Judgement((), loose, bool(faults)),
+        _judgement=Judgement((), weak, bool(faults)),
         ran_on=system.ran_on,
-        _pressed=bool(at_bound),
+        _has_active_bound=bool(at_bound),
     )
     verdict = *_remarks(fit), *faults, *problem.notes, *problem.remarks
-    return replace(fit, _judgement=Judgement(verdict, loose, bool(faults)))
+    return replace(fit, _judgement=Judgement(verdict, weak, bool(faults)))
 
 
 def _remarks(fit: ParticleFit) -> Iterator[str]:
-    estimate, series, loose = fit._estimate, fit.series, fit.undetermined
-    sizes = {name: np.sqrt(np.mean(each.residuals**2)) for name, each in series.items()}
-    worst = max(sizes, key=sizes.__getitem__)
+    estimate, series, weak = fit._estimate, fit.series, fit.undetermined
+    rms = {name: np.sqrt(np.mean(each.residuals**2)) for name, each in series.items()}
+    worst = max(rms, key=rms.__getitem__)
     yield (
-        f"The fit is {fit.quality}: predictions of {worst} from the earlier data err {sizes[worst]:.1f} "
+        f"The fit is {fit.quality}: predictions of {worst} from the earlier data err {rms[worst]:.1f} "
         "times as much as the model expects."
     )
     if np.isfinite(error := estimate.error):
         yield f"Its log-likelihood is {estimate.log_likelihood():,.2f} (Monte Carlo error {error:.2f})."
     yield (
-        f"{fit.agreed} of {len(estimate.scores)} starts ended near the best; only the best "
+        f"{fit.agreed} of {len(estimate.log_post)} starts ended near the best; only the best "
         f"{len(estimate.finalists)} were followed to the end."
     )
     if not fit.converged:
         yield "The search was still gaining as it ended. Fit again from these values, or with more particles."
-    if loose:
-        yield f"Starts that fit equally well differ widely in {listed(loose)}, which the data leave open."
+    if weak:
+        yield f"Starts that fit equally well differ widely in {listed(weak)}, which the data leave open."
     if fit.at_bound:
         yield f"{listed(fit.at_bound)} ended near a bound. Widen it if that is plausible."
     for each in (series.model for series in estimate.problem.objective.series):

@@ -32,7 +32,7 @@ from jaxepi._running.runner import Row, Simulator
 
 # In saved intervals. Longer gaps between observations are cut into several segments.
 _LONGEST = 7
-# A counter that neither the engines nor the random factors reach.
+# The random-number counter for parameter perturbations. The engines and random factors never reach it.
 _JITTER = np.array(1 << 33, np.uint64)
 # The logarithm of the weight of a particle whose run failed: finite, but below any that data could give.
 FAILED = -1e12
@@ -45,7 +45,7 @@ class Segment(NamedTuple):
 
     Attributes:
         length: How many of its saved intervals are real.
-        times: Its saved times, after those of the courses that particles carry in from earlier.
+        times: Its saved times, preceded by the earlier times whose values particles carry.
         weights: For each series and replicate, the weights that give its value from the trajectory.
         data: Those values, with NaN where there is none.
     """
@@ -67,32 +67,32 @@ def cut_into_segments(problem: FitProblem) -> Segment:
     gaps = itertools.pairwise([0, *stops])
     lasts = np.union1d(stops, [cut for a, b in gaps for cut in range(a + longest, b, longest)]).astype(int)
     firsts, carried = np.append(0, lasts[:-1]), 0
-    # The segment of each value, and its place among the replicates there.
-    places = [(np.searchsorted(lasts, x), np.arange(len(x)) - np.searchsorted(x, x)) for x in closes]
-    for each, observed, (own, _) in zip(series, problem.calibration.observe.values(), places, strict=True):
+    # The segment of each value, and its index among the replicates there.
+    slots = [(np.searchsorted(lasts, x), np.arange(len(x)) - np.searchsorted(x, x)) for x in closes]
+    for each, observed, (part, _) in zip(series, problem.calibration.observe.values(), slots, strict=True):
         fitted = each.model.unknowns("delay", ranges)
         delay = int(np.ceil(ranges[fitted[0]][1] if fitted else longest_delay(observed, {}, 1 - 1e-12)))
         clock = np.append(np.arange(-delay - 1, 0), times)
         earliest = np.searchsorted(clock, each.opens - delay, "right") - delay - 2
-        carried = int(np.max(firsts[own] - earliest, initial=carried))
-    replicates = 1 + max(replicate.max() for _, replicate in places)
+        carried = int(np.max(firsts[part] - earliest, initial=carried))
+    replicates = 1 + max(replicate.max() for _, replicate in slots)
     weights, data = [], np.full((len(lasts), len(series), replicates), np.nan)
-    for number, (each, (own, replicate)) in enumerate(zip(series, places, strict=True)):
+    for number, (each, (part, replicate)) in enumerate(zip(series, slots, strict=True)):
         weights.append(np.zeros((len(lasts), replicates, carried + longest + (not each.model.is_count))))
         row, _ = used = np.nonzero(each.weight)
-        day = each.index[used] - firsts[own[row]] + carried
-        np.add.at(weights[-1], (own[row], replicate[row], day), each.weight[used])
-        data[own, number, replicate] = each.data
-    reach = firsts[:, None] + np.arange(longest + 1)
-    real = np.minimum(reach, lasts[:, None])
-    saves = grid.saves[real] - grid.saves[real[:, :1]] + (reach - real)
+        day = each.index[used] - firsts[part[row]] + carried
+        np.add.at(weights[-1], (part[row], replicate[row], day), each.weight[used])
+        data[part, number, replicate] = each.data
+    padded = firsts[:, None] + np.arange(longest + 1)
+    real = np.minimum(padded, lasts[:, None])
+    saves = grid.saves[real] - grid.saves[real[:, :1]] + (padded - real)
     edges = np.minimum(grid.saves[real[:, :1]] + np.arange(saves.max() + 1), grid.saves[real[:, -1:]])
     spans = {name: each[edges] for name, each in grid.spans.items()}
     earlier = np.append(np.arange(-carried, 0), times)[firsts[:, None] + np.arange(carried)]
     return Segment(
         Grid(grid.edges[edges], saves, spans, np.zeros((len(lasts), 1), int)),
         (lasts - firsts).astype(np.int32),
-        np.hstack([earlier, times[real] + (reach - real)]),
+        np.hstack([earlier, times[real] + (padded - real)]),
         tuple(weights),
         data,
     )
@@ -135,8 +135,8 @@ Details = tuple[ParticlePaths, Array]
 class Propagator:
     """The compiled part of a filter, which propagates and weights one particle.
 
-    A particle has a `number`, which gives its random numbers. Its `steering` has three rows: its filter's
-    bounds, and the size of its unknowns' random steps.
+    A particle's `number` selects its random numbers. Its `tuning` has three rows: its filter's lower and
+    upper bounds, and the random-walk SD of its unknowns.
 
     Attributes:
         carried: How many earlier values of each series' course a particle carries.
@@ -150,10 +150,10 @@ class Propagator:
     carried: int
     detailed: bool = False
 
-    def _values(self, logits: Array, steering: Array, key: Array) -> tuple[Array, Row]:
+    def _values(self, logits: Array, tuning: Array, key: Array) -> tuple[Array, Row]:
         if not self.box.size:
             return logits, {}
-        low, high, jitter = steering
+        low, high, jitter = tuning
 
         def stepped() -> Array:
             normal = ndtri(uniform(key, jnp.arange(len(logits), dtype=jnp.uint64)))
@@ -169,11 +169,11 @@ class Propagator:
         initial = {name: people[name] for name in outputs.model._variables}
         return self.engine(outputs.model, records, Inputs(inputs.parameters, initial, None), common.options)
 
-    def opening(self, shared: Packed, row: tuple[Array, Array, Array]) -> Particle:
+    def initialise(self, shared: Packed, row: tuple[Array, Array, Array]) -> Particle:
         """A particle at time 0. Unknown initial values are rounded, and those that cannot be run are NaN."""
-        common, (number, steering, logits) = shared.unpack(), row
+        common, (number, tuning, logits) = shared.unpack(), row
         model, key = self.simulator.plan.model, run_key(common.seed, number)
-        logits, values = self._values(logits, steering, fold(key, _JITTER))
+        logits, values = self._values(logits, tuning, fold(key, _JITTER))
         inputs = substitute(common.inputs, self.simulator.addresses, values)
         people, outcome = starting_state(model, inputs)
         process = self._process(common, inputs, in_whole_people(model, people))
@@ -191,10 +191,10 @@ class Propagator:
         self, shared: tuple[Packed, Segment], row: tuple[Array, Array, Particle]
     ) -> tuple[Particle, Array, Array, Details | None]:
         """The particle after a segment, its log weight, whether it could give the data, and any details."""
-        (packed, segment), (number, steering, particle) = shared, row
+        (packed, segment), (number, tuning, particle) = shared, row
         simulator, grid, common = self.simulator, segment.grid, packed.unpack()
         key, times = run_key(common.seed, number), grid.edges[grid.saves]
-        logits, values = self._values(particle.logits, steering, key_at(fold(key, _JITTER + 1), times[0]))
+        logits, values = self._values(particle.logits, tuning, key_at(fold(key, _JITTER + 1), times[0]))
         inputs = substitute(common.inputs, simulator.addresses, values)
         factors, walks = {}, dict(particle.walks)
         for each in random_factors(simulator.plan.model):
@@ -204,29 +204,29 @@ class Propagator:
         grid = replace(grid, spans={**grid.spans, **dict.fromkeys(daily, within)})
         randomised = replace(inputs, parameters=inputs.parameters | daily)
         process = self._process(common, randomised, particle.people)
-        begun = process.begin(key)
-        begun = begun._replace(y={**begun.y, **particle.people}, switches=particle.switches)
-        records, sim, _ = process.run(grid, key, begun)
+        initial = process.begin(key)
+        initial = initial._replace(y={**initial.y, **particle.people}, switches=particle.switches)
+        records, sim, _ = process.run(grid, key, initial)
         courses = simulator.outputs.evaluate(records, inputs, times)
         weight: Array | float = 0.0
-        is_possible = is_sound = sim.fault == status.OK
+        is_possible = is_ok = sim.fault == status.OK
         recent, means = [], []
-        for place, observation in enumerate(self.observations):
-            report, course = observation.filled(common.reports[place], values), courses[observation.name]
-            earlier = jnp.where(times[0] > 0, particle.recent[place], self._past(report, course))
+        for n, observation in enumerate(self.observations):
+            report, course = observation.filled(common.reports[n], values), courses[observation.name]
+            earlier = jnp.where(times[0] > 0, particle.recent[n], self._past(report, course))
             course = jnp.concatenate([earlier, course])
             recent.append(lax.dynamic_slice_in_dim(course, segment.length, self.carried))
             reported = observation.reported(course, segment.times, report)
-            means.append(jnp.sum(reported * segment.weights[place], axis=1))
-            noise = observation.noise_of(report._replace(tested=segment.weights[place].sum(1)))
-            is_blank = jnp.isnan(segment.data[place])
-            given = jnp.where(is_blank, 1, segment.data[place]), means[-1], report.dispersion
+            means.append(jnp.sum(reported * segment.weights[n], axis=1))
+            noise = observation.noise_of(report._replace(tested=segment.weights[n].sum(1)))
+            is_blank = jnp.isnan(segment.data[n])
+            given = jnp.where(is_blank, 1, segment.data[n]), means[-1], report.dispersion
             weight += jnp.where(is_blank, 0, noise.log_density(*given)).sum()
             is_possible &= (is_blank | noise.is_possible(*given)).all()
         if common.priors:
-            weight += common.tempering * ~jnp.isnan(segment.data).all() * common.priors.score(values)
-        weight = jnp.where(is_sound & (weight > FAILED), weight, FAILED)
-        people = {name: jnp.where(is_sound, sim.y[name], jnp.nan) for name in particle.people}
+            weight += common.tempering * ~jnp.isnan(segment.data).all() * common.priors.log_prior(values)
+        weight = jnp.where(is_ok & (weight > FAILED), weight, FAILED)
+        people = {name: jnp.where(is_ok, sim.y[name], jnp.nan) for name in particle.people}
         after, details = Particle(people, sim.switches, walks, jnp.stack(recent), logits), None
         if self.detailed:
             series = {record.name: records[record] for record in everything(simulator.plan.model)}

@@ -51,23 +51,23 @@ def draw_paths(
 ) -> ParticlePaths:
     """`each` paths for every row of `logits`, traced back from the last particles through their parents.
 
-    The filters run a few at a time, since each must keep all its days.
+    The filters run a few at a time, since each must store its whole history.
     """
     model, times = system.problem.setting.model, system.problem.setting.times
     courses = (len(model._variables) + len(model.flows)) * int(np.prod(model._shape))
     require_memory(size := 8 * particles * len(times) * courses)
     together = max(1, min(_MOST_BYTES // size, _MOST_PARTICLES // particles))
     parts = [
-        _traced_back(system, logits[first : first + together], particles, each, [*np.ravel(seed), first])
+        _ancestral_paths(system, logits[first : first + together], particles, each, [*np.ravel(seed), first])
         for first in range(0, len(logits), together)
     ]
     return joined(parts)
 
 
-def _traced_back(
+def _ancestral_paths(
     system: BootstrapFilter, logits: np.ndarray, particles: int, each: int, seed: Seed
 ) -> ParticlePaths:
-    history = list(system.in_detail(logits, particles, seed))
+    history = list(system.detailed_pass(logits, particles, seed))
     spread = (np.arange(each) + 0.5) * particles // each
     chosen = (particles * np.arange(len(logits))[:, None] + spread).astype(int).ravel()
     pieces, saves = [], system.segments.grid.saves.shape[1]
@@ -92,13 +92,13 @@ def predictions(
     """One-step-ahead predictions of each value, from some particles of each filter, in the data's order."""
     columns: list[list[np.ndarray]] = [[] for _ in system.problem.series]
     chosen = np.linspace(0, len(logits) * particles - 1, len(logits) * min(kept, particles)).astype(int)
-    for segment, (_, means), _ in system.in_detail(logits, particles, seed):
+    for segment, (_, means), _ in system.detailed_pass(logits, particles, seed):
         for number, replicate in np.argwhere(~np.isnan(segment.data)):
             columns[number].append(np.nan_to_num(means[chosen, number, replicate]))
     return np.column_stack([column for each in columns for column in each])
 
 
-def troubles(system: BootstrapFilter, found: Passes) -> Iterator[str]:
+def degeneracy(system: BootstrapFilter, found: Passes) -> Iterator[str]:
     """A sentence on where the first filter failed or degenerated, if it did."""
     is_possible, ess, particles = found.is_possible[0], found.ess[0], system.terms.particles
     worst = ess.argmin() if is_possible.all() else is_possible.argmin()
@@ -134,10 +134,10 @@ class ParticleFilter(Printed):
         self._system, self._particles = system, system.terms.particles
         self._seed = system.problem.calibration.seed
         self._pass = found = system(_ONE, self._particles, self._seed)
-        self.log_likelihood, self._troubles = float(found.log_likelihoods[0]), list(troubles(system, found))
+        self.log_likelihood, self._troubles = float(found.log_likelihoods[0]), list(degeneracy(system, found))
         fewest = found.ess.min()
-        sound = f"Of {self._particles:,} particles, at least {fewest:,.0f} count at every observation."
-        self.verdict = *(self._troubles or [sound]), *system.problem.notes, *system.problem.remarks
+        healthy = f"Of {self._particles:,} particles, at least {fewest:,.0f} count at every observation."
+        self.verdict = *(self._troubles or [healthy]), *system.problem.notes, *system.problem.remarks
 
     @property
     def ran_on(self) -> str:
@@ -171,7 +171,7 @@ class ParticleFilter(Printed):
         import pandas as pd
 
         tail, names = (1 - as_share(level, "level")) / 2, self._system.problem.setting.model._variables
-        found, segments = [], self._system.in_detail(_ONE, self._particles, self._seed)
+        found, segments = [], self._system.detailed_pass(_ONE, self._particles, self._seed)
         for segment, (paths, _), parents in itertools.compress(segments, self._system.is_observed):
             strata = (paths.series[name][parents, segment.length] for name in names)
             people = np.array([each.reshape(len(parents), -1).sum(1) for each in strata])
@@ -188,8 +188,8 @@ class ParticleFilter(Printed):
     def smoothed(self) -> Ensemble:
         """400 paths given all the data, from eight filters. Early on, those of one filter may coincide."""
         setting, series = self._system.problem.setting, self._paths.series
-        is_sound = np.isfinite(series[setting.model._variables[0]]).reshape(REPLICATES * _PATHS_EACH, -1)
-        outcome = np.where(is_sound.all(1), status.OK, status.SOLVER_FAILED).astype(np.int8)
+        is_finite = np.isfinite(series[setting.model._variables[0]]).reshape(REPLICATES * _PATHS_EACH, -1)
+        outcome = np.where(is_finite.all(1), status.OK, status.SOLVER_FAILED).astype(np.int8)
         run = setting.times, outcome, setting.inputs.parameters, setting.model, setting.start
         return Ensemble({**series}, *run, engine=self._system.terms.engine.name, seed=self._seed)
 
@@ -284,7 +284,7 @@ def particle_filter(
     given = unfitted(Given(model, parameters, initial, population, start), whole_people=True)
     given, terms = read_filter_terms(given, engine, particles, volatility, fluctuation)
     calibration = Calibration(or_empty(observe), seed=seed).checked()
-    series = {name: _filled(name, each, numbers) for name, each in calibration.observe.items()}
+    series = {name: _with_estimates(name, each, numbers) for name, each in calibration.observe.items()}
     setting = Setting.checked(
         given, Span(days, end), Integration(step=step), needs_span=False, has_data=True, is_stochastic=True
     )
@@ -295,8 +295,8 @@ def particle_filter(
     return found
 
 
-def _filled(name: str, observed: Observed, numbers: Mapping[str, Any]) -> Observed:
-    """`observed`, with the values that `numbers` holds of its own unknowns."""
+def _with_estimates(name: str, observed: Observed, numbers: Mapping[str, Any]) -> Observed:
+    """`observed`, with its fitted observation parameters set from `numbers`."""
     for key, value in sorted(numbers.items(), key=lambda item: len(str(item[0]))):
         owner, fitted = series_field(str(key))
         if owner in (name, table_of(name)) and fitted != "past":

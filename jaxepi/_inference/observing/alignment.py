@@ -39,8 +39,8 @@ class DatedValues(NamedTuple):
         """The values on these days, with NaN for a day that has none."""
         if not len(self.days):
             return np.full(np.shape(days), np.nan)
-        place = np.minimum(np.searchsorted(self.days, days), len(self.days) - 1)
-        return np.where(self.days[place] == days, self.values[place], np.nan)
+        index = np.minimum(np.searchsorted(self.days, days), len(self.days) - 1)
+        return np.where(self.days[index] == days, self.values[index], np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ def read_window(
 
 
 def thinned(times: np.ndarray, rows: Mapping[str, DatedValues], time_unit: str) -> np.ndarray:
-    """Stocks need no time between their own. So a very long window, such as one in seconds, keeps few."""
+    """Keep few saved times in a very long window, such as one in seconds. Stocks need only their own."""
     if times[-1] < 1000 or (time_unit == DAYS and len(times) <= _MOST_TIMES):
         return times
     is_kept = np.isin(times, np.concatenate([times[-1:], *(each.days for each in rows.values())]))
@@ -147,10 +147,10 @@ def align(
     weight = _scale(name, observed._factor, rows, usable, times[index + is_count], times[-1], start) * covered
     scaled = ~np.isnan(weight).any(axis=1)
     if observed.tested is not None:
-        for place in np.flatnonzero((data > weight[:, 0]) | (data < 0))[:1]:
+        for row in np.flatnonzero((data > weight[:, 0]) | (data < 0))[:1]:
             raise InputError(
-                f"{name!r} has {data[place]:g} positives among {weight[place, 0]:g} people tested on "
-                f"{describe_day(closes[place], start)}. Correct that value or tested=, or leave it blank."
+                f"{name!r} has {data[row]:g} positives among {weight[row, 0]:g} people tested on "
+                f"{describe_day(closes[row], start)}. Correct that value or tested=, or leave it blank."
             )
         scaled &= weight[:, 0] > 0
     if not scaled.any():

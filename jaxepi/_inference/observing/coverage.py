@@ -23,11 +23,11 @@ if TYPE_CHECKING:
 
 _WEEK = 7
 # A weekday counts as closed (without reporting) if its lack of reports has a p-value below `_CHANCE` over the
-# whole window, or below `_STRETCH_CHANCE` in any stretch of `_STRETCH` days.
-_CHANCE, _STRETCH_CHANCE, _STRETCH = 1e-3, 1e-5, 42
+# whole window, or below `_WINDOW_CHANCE` in any period of `_WINDOW` days.
+_CHANCE, _WINDOW_CHANCE, _WINDOW = 1e-3, 1e-5, 42
 # Fewer gaps than this are holidays.
 _FEWEST_GAPS = 3
-# A day without cases is likely beside a count of up to `_SMALL`, and unlikely before one of `_LARGE`.
+# A day without cases is likely next to a count of up to `_SMALL`, and unlikely before one of `_LARGE`.
 _SMALL, _LARGE = 2, 10
 # The number of values, and the difference in deviance, needed to tell rising counts from cumulative ones.
 _FEWEST_RISING, _EVIDENCE = 10, 20.0
@@ -42,8 +42,8 @@ def with_coverage(observe: Mapping[str, Observed], setting: Setting) -> dict[str
     found = {}
     for name, observed in observe.items():
         try:
-            is_stock = observed.stock is not None
-            found[name] = observed if is_stock else _stated(name, observed, rows[name], times[-1], setting)
+            stock = observed.stock is not None
+            found[name] = observed if stock else _set_covers(name, observed, rows[name], times[-1], setting)
         except InputError:
             # Whether a function counts or measures a stock is known only once it has been traced.
             if observed.function is None or observed.covers is not None:
@@ -56,7 +56,7 @@ def require_coverage(name: str, observed: Observed, setting: Setting) -> None:
     """The same check for a function, once tracing has shown that it returns counts."""
     if observed.covers is None:
         rows, times = read_window({name: observed}, setting)
-        _stated(name, observed, rows[name], times[-1], setting)
+        _set_covers(name, observed, rows[name], times[-1], setting)
 
 
 def is_weekly(observed: Observed) -> bool:
@@ -104,7 +104,7 @@ def _in_days(name: str, observed: Observed, setting: Setting) -> Observed:
     return observed._with_factor(factor, data=weeks, covers=covers, covariate=covariate)
 
 
-def _stated(name: str, observed: Observed, rows: DatedValues, last: float, setting: Setting) -> Observed:
+def _set_covers(name: str, observed: Observed, rows: DatedValues, last: float, setting: Setting) -> Observed:
     if rows.has_replicates:
         return _with_replicates(name, observed, rows, last, setting)
     covers, gaps, (days, values) = observed.covers, observed.gaps, rows
@@ -156,7 +156,7 @@ def _with_replicates(
     days, firsts = np.unique(rows.days, return_index=True)
     covers = observed.covers or ("week" if is_weekly(observed) else None)
     single = replace(observed, data=_series(days, rows.values[firsts]), covers=covers)
-    found = _stated(name, single, DatedValues(days, rows.values[firsts]), last, setting)
+    found = _set_covers(name, single, DatedValues(days, rows.values[firsts]), last, setting)
     if found.data is not single.data or found.covers not in ("day", "week"):
         repeated = describe_day(rows.days[1:][np.diff(rows.days) == 0][0], setting.start)
         raise InputError(
@@ -168,7 +168,7 @@ def _with_replicates(
 
 def _refuse_totals_and_means(name: str, known: DatedValues) -> None:
     values = known.values
-    if _climbs(np.diff(values)) and not _scatters_as_counts(known):
+    if _looks_cumulative(np.diff(values)) and not _scatters_as_counts(known):
         raise InputError(
             f'The series {name!r} hardly ever falls. If it is a running total, add covers = "total". If each '
             'value counts only new cases, add covers = "day", or covers = "week", or covers = "interval" for '
@@ -184,7 +184,7 @@ def _refuse_totals_and_means(name: str, known: DatedValues) -> None:
         )
 
 
-def _climbs(steps: np.ndarray) -> bool:
+def _looks_cumulative(steps: np.ndarray) -> bool:
     """Whether these differences look like those of a cumulative series. A short one may fall once."""
     falls, rises = steps[steps < 0], np.sum(steps > 0)
     corrected = len(falls) == 1 and len(steps) >= 8 and -falls[0] < 0.05 * steps.sum()
@@ -204,8 +204,8 @@ def _scatters_as_counts(known: DatedValues) -> bool:
     degree = min(2 + len(values) // 10, 6)
 
     def squares_about_trend(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        places, sizes = np.arange(len(counts)), np.maximum(counts, 0.5)
-        curve = np.exp(np.polynomial.Polynomial.fit(places, np.log(sizes), degree, w=np.sqrt(sizes))(places))
+        x, sizes = np.arange(len(counts)), np.maximum(counts, 0.5)
+        curve = np.exp(np.polynomial.Polynomial.fit(x, np.log(sizes), degree, w=np.sqrt(sizes))(x))
         return (counts - curve) ** 2, np.maximum(curve, 0.5)
 
     def deviance(squares: np.ndarray, variances: np.ndarray) -> float:
@@ -248,9 +248,9 @@ def _closed_weekdays(window: DatedValues) -> np.ndarray:
         return np.zeros(0)
     every = np.arange(days[0], days[-1] + 1).astype(int)
     is_reported, found = np.isin(every, days), set()
-    stretches = [(slice(at, at + _STRETCH), _STRETCH_CHANCE) for at in range(0, len(every), _WEEK)]
-    for stretch, limit in (slice(None), _CHANCE), *stretches:
-        weekdays, reported = every[stretch] % _WEEK, is_reported[stretch]
+    periods = [(slice(at, at + _WINDOW), _WINDOW_CHANCE) for at in range(0, len(every), _WEEK)]
+    for period, limit in (slice(None), _CHANCE), *periods:
+        weekdays, reported = every[period] % _WEEK, is_reported[period]
         closed, count = set(weekdays.tolist()) - set(weekdays[reported].tolist()), int(reported.sum())
         if closed:
             others = int(np.isin(weekdays, list(closed), invert=True).sum())

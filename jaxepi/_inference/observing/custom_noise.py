@@ -29,11 +29,11 @@ from jaxepi._model.views import Values
 
 LogDensity = Callable[..., Array]
 
-# Stands for a mean of exactly 0, so that `value * log(mean)` and its derivatives are finite.
+# Replaces a mean of exactly 0, so that `value * log(mean)` and its derivatives are finite.
 _TINY = 1e-30
 # Two derivatives count as equal within this relative difference.
 _EQUAL = 1e-3
-# The relative distances from a prediction at which the mean that suits a value best is sought.
+# The relative distances from a prediction at which the saturated (best-fitting) mean of a value is sought.
 _DISTANCES = np.outer([-1, 1], np.geomspace(1e-5, 50, 128)).ravel()
 
 
@@ -42,7 +42,7 @@ def _is_close(a: Array, b: Array) -> Array:
 
 
 def _expected(scores: Array, seconds: Array) -> Array:
-    """Minus the second derivative at a score of 0, if three values lie on a line; else that of the first."""
+    """The expected information if the Hessian is linear in the score at three values; else the observed."""
     one, other = (seconds[0] * scores[1:] - seconds[1:] * scores[0]) / (scores[0] - scores[1:])
     return jnp.where(_is_close(one, other) & jnp.isfinite(one), one, -seconds[0])
 
@@ -57,12 +57,12 @@ def with_covariate(dispersion: Array, covariate: Array | None) -> Array:
 
 @dataclass(frozen=True)
 class CustomNoise(Noise):
-    """Its `dispersion` is a vector: the unknowns that it reads, the parameters that it reads, a covariate.
+    """Its `dispersion` packs into one vector the unknowns and parameters that it reads, and a covariate.
 
     Attributes:
         reads: The name and shape of each of those parameters.
         fitted: The address and shape of each of those unknowns.
-        computes: The function's fingerprint. Functions that compute the same share their compiled code.
+        fingerprint: The function's fingerprint. Functions that compute the same share their compiled code.
     """
 
     name, signed, built_in = "custom", True, False
@@ -70,7 +70,7 @@ class CustomNoise(Noise):
     trees: Mapping[str, Pytree] = field(compare=False, default_factory=dict)
     reads: tuple[tuple[str, tuple[int, ...]], ...] = ()
     fitted: tuple[tuple[Address, tuple[int, ...]], ...] = ()
-    computes: str = ""
+    fingerprint: str = ""
     has_covariate: bool = False
 
     def checked(
@@ -82,7 +82,7 @@ class CustomNoise(Noise):
         def traced(value: Array, mean: Array, parameters: dict[str, Array], covariate: Array) -> Array:
             p = Values(parameters, trees)
             p._read = read
-            return self._called(value, mean, p, covariate)
+            return self._call(value, mean, p, covariate)
 
         try:
             program = jax.make_jaxpr(traced)(blank(()), blank(()), inputs.parameters, blank(()))
@@ -106,9 +106,9 @@ class CustomNoise(Noise):
                 "Select one element of a parameter that is an array."
             )
         reads = tuple((name, np.shape(inputs.parameters[name])) for name in sorted(read))
-        own = (each for each in addresses if each.part == "parameter" and each.key in read)
-        fitted = tuple((each, () if each.index else np.shape(each.get(inputs))) for each in own)
-        return replace(self, trees=trees, reads=reads, fitted=fitted, computes=fingerprint(program))
+        unknown = (each for each in addresses if each.part == "parameter" and each.key in read)
+        fitted = tuple((each, () if each.index else np.shape(each.get(inputs))) for each in unknown)
+        return replace(self, trees=trees, reads=reads, fitted=fitted, fingerprint=fingerprint(program))
 
     @property
     def size(self) -> int:
@@ -116,7 +116,7 @@ class CustomNoise(Noise):
         return sum(math.prod(shape) for _, shape in self.fitted)
 
     def numbers(self, inputs: Inputs) -> np.ndarray:
-        """The dispersion, with room for the unknowns. The last 0 is room for the covariate."""
+        """The initial `dispersion` vector, with zeros in the slots of the unknowns and of the covariate."""
         parameters = (np.ravel(inputs.parameters[name]) for name, _ in self.reads)
         return np.concatenate([np.zeros(self.size), *parameters, [0.0]])
 
@@ -129,31 +129,31 @@ class CustomNoise(Noise):
         rows = np.broadcast_shapes(*(each.shape[:-1] for each in parts))
         return xp.concatenate([xp.broadcast_to(each, (*rows, each.shape[-1])) for each in parts], axis=-1)
 
-    def _of_one(self, value: Array, mean: Array, dispersion: Array) -> Array:
+    def _logpdf(self, value: Array, mean: Array, dispersion: Array) -> Array:
         named = [*((address.name, shape) for address, shape in self.fitted), *self.reads]
         pieces = jnp.split(dispersion, np.cumsum([math.prod(shape) for _, shape in named], dtype=int))
         shaped = [(name, piece.reshape(shape)) for (name, shape), piece in zip(named, pieces, strict=False)]
         unknowns, read = dict(shaped[: len(self.fitted)]), dict(shaped[len(self.fitted) :])
         parameters = substitute(Inputs(read, {}, None), dict(self.fitted), unknowns).parameters
-        return self._called(value, mean, Values(parameters, self.trees), dispersion[-1])
+        return self._call(value, mean, Values(parameters, self.trees), dispersion[-1])
 
-    def _called(self, value: Array, mean: Array, p: Values, covariate: Array) -> Array:
+    def _call(self, value: Array, mean: Array, p: Values, covariate: Array) -> Array:
         return jnp.asarray(self.function(value, mean, p, *[covariate] * self.has_covariate), mean.dtype)
 
     def log_density(self, data: Array, mean: Array, dispersion: Array) -> Array:
-        each_value = jnp.vectorize(self._of_one, signature="(),(),(k)->()")
+        each_value = jnp.vectorize(self._logpdf, signature="(),(),(k)->()")
         return each_value(data, jnp.where(mean == 0, mean + _TINY, mean), dispersion)
 
     def is_possible(self, data: Array, mean: Array, dispersion: Array) -> Array:
-        return jnp.vectorize(self._of_one, signature="(),(),(k)->()")(data, mean, dispersion) != -np.inf
+        return jnp.vectorize(self._logpdf, signature="(),(),(k)->()")(data, mean, dispersion) != -np.inf
 
     def curvatures(
         self, known: Array, data: Array, mean: Array, dispersion: Array, searching: Array | bool
     ) -> tuple[Array, Array, Array]:
-        """Each value's information about its mean, and two vectors over the fitted numbers.
+        """Each value's information about its mean, and two vectors over the fitted parameters.
 
-        A number that acts only through the mean, such as a scale, has in the first the shift of the mean that
-        it equals. Another, such as a standard deviation, has its score in the second, scaled so that the
+        A parameter that acts only through the mean, such as a scale, has its equivalent shift of the mean in
+        the first. Any other, such as a standard deviation, has its score in the second, scaled so that the
         squares sum to its information. While `searching`, a kink has the weights of reweighted least squares.
         """
         one = functools.partial(self._curvature, searching=searching)
@@ -173,7 +173,7 @@ class CustomNoise(Noise):
         unit, near = jnp.where(value == 0, 1, value), _EQUAL * (value - mean)
         trials = jnp.stack([value, value + unit, value + 2 * unit, mean + near, mean - near])
         scores, seconds = derivatives(lambda m: self.log_density(trials, m, dispersion), mean, mean * 0 + 1)
-        # The score of Laplace's distribution has one size, so its square is the information.
+        # The score of Laplace's distribution has a constant magnitude, so its square is the information.
         is_kinked = _is_close(jnp.abs(scores[0]), jnp.abs(scores[1:3])).all() & (scores[0] != 0)
         is_kinked &= _is_close(jnp.abs(scores[0]), jnp.abs(scores[4]))
         weight = jnp.where(is_kinked, scores[0] ** 2, jnp.abs(_expected(scores[:3], seconds[:3])))
@@ -181,17 +181,17 @@ class CustomNoise(Noise):
         weight = jnp.where(reweighted, weight / jnp.maximum(scores[0] * (value - mean), 1e-9), weight)
 
         def by_number(along: Array) -> tuple[Array, ...]:
-            own, second = derivatives(lambda d: self.log_density(trials[:3], mean, d), dispersion, along)
-            shift = own @ scores[:3] / (scores[:3] @ scores[:3])
-            is_shift = _is_close(own, shift * scores[:3]).all()
-            spread = jnp.stack([own[0], _expected(own, second)])
+            direct, second = derivatives(lambda d: self.log_density(trials[:3], mean, d), dispersion, along)
+            shift = direct @ scores[:3] / (scores[:3] @ scores[:3])
+            is_shift = _is_close(direct, shift * scores[:3]).all()
+            spread = jnp.stack([direct[0], _expected(direct, second)])
             return jnp.where(is_shift, shift, 0), *jnp.where(is_shift, 0, spread)
 
         found = jax.vmap(by_number)(jnp.eye(max(self.size, 1), len(dispersion), dtype=mean.dtype))
         return tuple(jnp.where(jnp.isfinite(each), each, 0) for each in (weight, *found))
 
     def _summary(self, _: object, row: tuple[jax.Array, ...]) -> tuple[Array, Array, Array]:
-        """One value's information, the nearest mean that suits it best, and its deviance residual."""
+        """One value's information, its nearest saturated mean, and its deviance residual."""
         value, mean, dispersion = row
         moved = mean * np.exp(_DISTANCES), mean + (abs(mean) + abs(value)) * _DISTANCES
         nearby = value * np.array([1, 1 - _EQUAL, 1 + _EQUAL])

@@ -77,7 +77,7 @@ class Noise(abc.ABC):
         return (mean + self.shift > 0) | (data <= 0) | self.signed
 
     def implied_means(self, data: np.ndarray, mean: np.ndarray, dispersion: Array) -> np.ndarray:
-        """The data on the scale of the model: the mean that would suit each value best."""
+        """The data on the scale of the model: the saturated mean, which fits each value best."""
         return data
 
     def linearised(self, data: np.ndarray, mean: np.ndarray, dispersion: Array) -> tuple[np.ndarray, ...]:
@@ -98,16 +98,16 @@ class Noise(abc.ABC):
         """The score for the mean divided by its `information`, as in iteratively reweighted least squares."""
         return data - mean
 
-    def scattered(self, mean: np.ndarray, deviation: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    def from_normals(self, mean: np.ndarray, deviation: np.ndarray, normals: np.ndarray) -> np.ndarray:
         """Values whose working residuals have this standard deviation, from standard `normals`."""
         if self.signed:
             return mean + deviation * normals
         from scipy import special
 
         # A gamma distribution, which is skewed as counts are.
-        share, normals = np.broadcast_arrays((deviation / _positive(mean)) ** 2, normals)
-        factors = np.maximum(1 - share / 9 + normals * np.sqrt(share) / 3, 0) ** 3
-        scale = share[skewed := share > _MOST_SKEWED]
+        cv2, normals = np.broadcast_arrays((deviation / _positive(mean)) ** 2, normals)
+        factors = np.maximum(1 - cv2 / 9 + normals * np.sqrt(cv2) / 3, 0) ** 3
+        scale = cv2[skewed := cv2 > _MOST_SKEWED]
         factors[skewed] = special.gammaincinv(1 / scale, special.ndtr(normals[skewed])) * scale
         return _positive(mean) * factors
 
@@ -115,7 +115,7 @@ class Noise(abc.ABC):
         """The scale by which `dispersions` are multiplied for these data."""
         return 1.0
 
-    def widened(self, dispersion: Array, factor: float) -> Array:
+    def inflate(self, dispersion: Array, factor: float) -> Array:
         """The dispersion that gives about `factor` times the variance."""
         return dispersion * factor**0.5
 
@@ -193,8 +193,8 @@ class LogNormal(Noise):
         return Normal().log_density(logs, jnp.log(self._median(mean)), dispersion) - logs
 
     def variance(self, mean: Array, dispersion: Array) -> Array:
-        growth = math.e ** (dispersion**2)
-        return self._median(mean) ** 2 * growth * (growth - 1)
+        factor = math.e ** (dispersion**2)
+        return self._median(mean) ** 2 * factor * (factor - 1)
 
     def sample(self, random: np.random.Generator, mean: np.ndarray, dispersion: Array) -> np.ndarray:
         return np.exp(dispersion * random.standard_normal(mean.shape)) * self._median(mean) - self.shift
@@ -211,7 +211,7 @@ class LogNormal(Noise):
     def working_residuals(self, data: np.ndarray, mean: np.ndarray, dispersion: Array) -> np.ndarray:
         return self._median(mean) * np.log((data + self.shift) / self._median(mean))
 
-    def scattered(self, mean: np.ndarray, deviation: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    def from_normals(self, mean: np.ndarray, deviation: np.ndarray, normals: np.ndarray) -> np.ndarray:
         median = self._median(mean)
         return median * np.exp(np.minimum(deviation / median, _WIDEST_LOG) * normals) - self.shift
 
@@ -258,7 +258,7 @@ class NegativeBinomial(Noise):
         rates = random.gamma(1 / dispersion, dispersion * _positive(mean))
         return Poisson().sample(random, rates, dispersion)
 
-    def widened(self, dispersion: Array, factor: float) -> Array:
+    def inflate(self, dispersion: Array, factor: float) -> Array:
         return dispersion * factor
 
 
@@ -287,9 +287,9 @@ class BinomialNoise(Noise):
         trials = np.round(self.trials).astype(np.int64)
         return np.asarray(random.binomial(trials, np.clip(mean / self.trials, 0, 1)), float)
 
-    def scattered(self, mean: np.ndarray, deviation: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    def from_normals(self, mean: np.ndarray, deviation: np.ndarray, normals: np.ndarray) -> np.ndarray:
         is_rare = mean < self.trials / 2
-        rarer = super().scattered(np.where(is_rare, mean, self.trials - mean), deviation, normals)
+        rarer = super().from_normals(np.where(is_rare, mean, self.trials - mean), deviation, normals)
         return np.clip(np.where(is_rare, rarer, self.trials - rarer), 0, self.trials)
 
 
@@ -320,7 +320,7 @@ class BetaBinomialNoise(BinomialNoise):
         score = digamma(a + data) - digamma(a) - digamma(b + self.trials - data) + digamma(b)
         return score * (a + b) / self.trials * self.variance(mean, dispersion)
 
-    def widened(self, dispersion: Array, factor: float) -> Array:
+    def inflate(self, dispersion: Array, factor: float) -> Array:
         return np.minimum(dispersion * factor, 0.99)
 
 

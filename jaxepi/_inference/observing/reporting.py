@@ -25,7 +25,7 @@ from jaxepi._model.numbers import Array, as_floats, is_traced
 from jaxepi._running.ranges import Range
 from jaxepi._running.setting import Setting
 
-# In days.
+# A negligible time, in days.
 _INSTANT = 1e-9
 # The `part` of an `Address` that belongs to a series.
 OBSERVATION = "observation"
@@ -86,14 +86,14 @@ class ObservationModel:
         return [own if own in among else shared for own, shared in names if own in among or shared in among]
 
     def filled(self, report: Reporting, values: Mapping[str, Array]) -> Reporting:
-        """`report` with the values of this series' own unknowns."""
+        """`report` with the values of this series' observation parameters."""
         if isinstance(self.noise, CustomNoise):
             report = report._replace(dispersion=self.noise.filled(report.dispersion, values))
         for fitted in self.fields(values):
-            (key, index), value = split_field(fitted), self.picked(values, self.unknowns(fitted, values))
+            (key, index), value = split_field(fitted), self.select(values, self.unknowns(fitted, values))
             if index is not None:
-                whole, xp = getattr(report, key), jnp if is_traced((report, value)) else np
-                value = xp.where(np.arange(whole.shape[-1]) == index, value[..., None], whole)
+                vector, xp = getattr(report, key), jnp if is_traced((report, value)) else np
+                value = xp.where(np.arange(vector.shape[-1]) == index, value[..., None], vector)
             report = report._replace(**{key: value})  # type: ignore[arg-type]
         return report
 
@@ -103,7 +103,7 @@ class ObservationModel:
         found = {name.removeprefix(owner) for name in among for owner in owners if name.startswith(owner)}
         return tuple(sorted(each for each in found if split_field(each)[0] in SERIES_FIELDS))
 
-    def picked(self, values: Mapping[str, Array], names: Sequence[str] = ()) -> Array:
+    def select(self, values: Mapping[str, Array], names: Sequence[str] = ()) -> Array:
         """What `values` holds under these names; by default, under those of the series."""
         found = [values[name] for name in names or self.stacked or [self.name]]
         if self.stacked:
@@ -164,11 +164,11 @@ class ObservedSeries(AlignedSeries):
         return self.model.noise_of(self.report)
 
     @functools.cached_property
-    def floors(self) -> np.ndarray:
-        """For each value, the size below which its error is absolute: 1, or 0.1% of the series' mean."""
+    def atols(self) -> np.ndarray:
+        """Each value's absolute tolerance, as a multiple of rtol: the smaller of 1 and 0.1% of the mean."""
         sizes, count = np.fmax(abs(self.data), 0), (~np.isnan(self.data)).sum(-1, keepdims=True)
-        floor = np.minimum(1e-3 * sizes.sum(-1, keepdims=True) / np.maximum(count, 1), 1)
-        return (floor + (floor == 0)).repeat(sizes.shape[-1], -1)
+        atol = np.minimum(1e-3 * sizes.sum(-1, keepdims=True) / np.maximum(count, 1), 1)
+        return (atol + (atol == 0)).repeat(sizes.shape[-1], -1)
 
     def expected(self, course: Array, times: Array) -> Array:
         """The mean of each value, from the model's trajectory."""
@@ -211,7 +211,7 @@ def observation_models(
     return resolved, tuple(found)
 
 
-# Each number of a series that can be fitted: its usual bounds, its unit and its meaning.
+# Each observation parameter that can be fitted: its default bounds, its unit and its meaning.
 FIELDS = {
     "reporting": ((0.0, 1.0), "", "the fraction that is reported"),
     "delay": ((0.0, 21.0), "days", "how late reports come"),
@@ -223,8 +223,8 @@ FIELDS = {
 }
 
 
-def own_unknowns(observe: Mapping[str, Observed], named: Collection[str]) -> dict[str, tuple[list[str], str]]:
-    """The series and the field of each such unknown, whether named or implied."""
+def nuisances(observe: Mapping[str, Observed], named: Collection[str]) -> dict[str, tuple[list[str], str]]:
+    """The series and the field of each observation parameter to fit, whether named or implied."""
     owners, found = dict[str, list[str]](), {}
     for name in observe:
         owners.setdefault(table_of(name), []).append(name)
@@ -264,12 +264,12 @@ def _require_fittable(name: str, field: str, observed: Observed) -> None:
         raise InputError(f"{name!r} is both given and unknown. Leave past= out to have it fitted.")
 
 
-def longest_delay(observed: Observed, fitted: Mapping[str, Range | None], share: float) -> float:
-    """The days within which the fraction `share` of the reports arrive."""
+def longest_delay(observed: Observed, fitted: Mapping[str, Range | None], fraction: float) -> float:
+    """The days within which this `fraction` of the reports arrive."""
     if "delay" in fitted:
         return (fitted["delay"] or Range(*FIELDS["delay"][0])).high
     delay = np.asarray(observed.delay)
-    return float(np.searchsorted(delay.cumsum(), share) if delay.ndim else delay)
+    return float(np.searchsorted(delay.cumsum(), fraction) if delay.ndim else delay)
 
 
 def make_report(
@@ -284,8 +284,8 @@ def make_report(
         report = report._replace(reporting=np.asarray(observed.reporting, float))
     if "delay" in fitted or np.any(observed.delay):
         delay = np.asarray(observed.delay, float)
-        reach = longest_delay(observed, fitted, 0.9) if "past" in fitted else 0
-        report = _with_past(report._replace(delay=delay), observed.past, reach)
+        depth = longest_delay(observed, fitted, 0.9) if "past" in fitted else 0
+        report = _with_past(report._replace(delay=delay), observed.past, depth)
     if "weekday" in fitted or observed.weekday is not False:
         factors = np.ones(7) if isinstance(observed.weekday, bool) else np.asarray(observed.weekday, float)
         first = np.asarray(6 if start is None else start.weekday())
@@ -301,11 +301,11 @@ def make_report(
     return report
 
 
-def _with_past(report: Reporting, past: object, reach: float) -> Reporting:
-    """`reach` is how many days back a past that is fitted matters. One that is not fitted is steady."""
+def _with_past(report: Reporting, past: object, depth: float) -> Reporting:
+    """`depth` is how many days before time 0 a fitted past covers. Otherwise the past is constant."""
     if past is None or isinstance(past, str):
-        knots = int(np.clip(np.ceil(reach), 1, _PAST_KNOTS))
-        values, ago = np.full(knots, float(past != "zero")), np.linspace(0, max(reach - 1, knots - 1), knots)
+        knots = int(np.clip(np.ceil(depth), 1, _PAST_KNOTS))
+        values, ago = np.full(knots, float(past != "zero")), np.linspace(0, max(depth - 1, knots - 1), knots)
         return report._replace(past=values, days_ago=ago[::-1] + 1, past_is_relative=np.array(1.0))
     values = np.append(0, as_floats(past, "past")).astype(float)
     ago = np.arange(len(values), 0.0, -1)

@@ -16,7 +16,7 @@ from jaxepi._inference.observing.reporting import OBSERVATION
 from jaxepi._model.inputs.addresses import Address
 from jaxepi._model.numbers import Array, is_traced
 
-# Each unknown, with those that it may not exceed. These come before it.
+# Each unknown, with those that it may not exceed, in topological order.
 Ceilings = tuple[tuple[str, tuple[str, ...]], ...]
 
 
@@ -32,7 +32,7 @@ class Box:
     """Maps a point of the unit box to the values of the unknowns. Each single number has an axis.
 
     Attributes:
-        addresses: Those in the model, then the series' own.
+        addresses: The model's unknowns, then the observation parameters of the series.
         logs: Whether each unknown is searched on a logarithmic scale.
     """
 
@@ -47,18 +47,18 @@ class Box:
 
     @functools.cached_property
     def axes(self) -> dict[str, np.ndarray]:
-        """The numbers of each unknown's axes, in its shape."""
+        """The indices of each unknown's axes, in its shape."""
         return {name: np.asarray(each) for name, each in self.by_name(np.arange(self.size)).items()}
 
     @property
-    def own(self) -> tuple[Address, ...]:
-        """The unknowns that belong to a series."""
+    def of_series(self) -> tuple[Address, ...]:
+        """The observation parameters: the unknowns that belong to a series."""
         return tuple(address for address in self.addresses if address.part == OBSERVATION)
 
     @property
     def lanes(self) -> int:
         """How many tangents the model needs: one for each leading axis that moves it, and at least one."""
-        return max(1, self.size - sum(math.prod(address.shape) for address in self.own))
+        return max(1, self.size - sum(math.prod(address.shape) for address in self.of_series))
 
     def per_axis(self, values: ArrayLike) -> np.ndarray:
         """Each unknown's entry of `values`, repeated for each of its axes."""
@@ -71,7 +71,7 @@ class Box:
     @property
     def pasts(self) -> list[str]:
         """The trajectories before time 0 that delays need. They are fitted, but not shown as estimates."""
-        return [address.name for address in self.own if address.key == "past"]
+        return [address.name for address in self.of_series if address.key == "past"]
 
     @property
     def log_axes(self) -> np.ndarray:
@@ -98,7 +98,7 @@ class Box:
         return {address.name: x.reshape((*point.shape[:-1], *shape)) for address, x, shape in parts}
 
     def ranges(self, bounds: Bounds) -> dict[str, tuple[float, float]]:
-        """The lowest and highest value of each unknown, but for the `pasts`."""
+        """The lowest and highest value of each unknown, except the `pasts`."""
         shown = {name: axes for name, axes in self.axes.items() if name not in self.pasts}
         return {k: (float(bounds.low[x].min()), float(bounds.high[x].max())) for k, x in shown.items()}
 
@@ -138,15 +138,15 @@ class Box:
         for name, above in self.ceilings:
             span = self._span(name, above, bounds, values)
             values[name] = np.asarray(np.clip(given[name], *span))
-            point[self.axes[name]] = share_of(values[name], *span, self.is_log(name))
+            point[self.axes[name]] = fraction_of(values[name], *span, self.is_log(name))
         return point
 
-    def holds(self, values: Mapping[str, Array], bounds: Bounds) -> Array:
+    def contains(self, values: Mapping[str, Array], bounds: Bounds) -> Array:
         """Whether the values obey the bounds and the constraints."""
         pairs = ((values[name], self._span(name, above, bounds, values)) for name, above in self.ceilings)
         return jnp.stack([((low <= x) & (x <= high)).all() for x, (low, high) in pairs]).all()
 
-    def log_stretch(self, values: Mapping[str, Array], bounds: Bounds) -> Array:
+    def log_jacobian(self, values: Mapping[str, Array], bounds: Bounds) -> Array:
         """The logarithm of the Jacobian determinant of `decode`, where it gives `values`."""
         total = jnp.asarray(0)
         for name, above in self.ceilings:
@@ -154,8 +154,8 @@ class Box:
             total += jnp.log(values[name] * jnp.log(high / low) if self.is_log(name) else high - low).sum()
         return total
 
-    def in_order(self, points: np.ndarray) -> np.ndarray:
-        """The same points, with each change time on the axis that bears its name."""
+    def sort_times(self, points: np.ndarray) -> np.ndarray:
+        """The same points, with each schedule's change times in increasing order."""
         points = points.copy()
         for name in self._sorted:
             points[..., self.axes[name]] = np.sort(points[..., self.axes[name]])
@@ -166,26 +166,26 @@ class Box:
         low, high = bounds.low.copy(), bounds.high.copy()
         low[axis] = high[axis] = value
         for name, above in reversed(self.ceilings):
-            mine = self.axes[name]
-            if name in self._sorted and axis in mine:
-                high[mine[mine < axis]], low[mine[mine > axis]] = value, value
-            for theirs in (self.axes[other] for other in above):
-                low[theirs] = np.maximum(low[theirs], low[mine] if theirs.ndim else low[mine].max())
+            axes = self.axes[name]
+            if name in self._sorted and axis in axes:
+                high[axes[axes < axis]], low[axes[axes > axis]] = value, value
+            for upper in (self.axes[other] for other in above):
+                low[upper] = np.maximum(low[upper], low[axes] if upper.ndim else low[axes].max())
         return Bounds(low, high)
 
 
-def share_of(value: Array | float, low: Array | float, high: Array | float, is_log: bool) -> np.ndarray:
+def fraction_of(value: Array | float, low: Array | float, high: Array | float, is_log: bool) -> np.ndarray:
     """How far `value` lies along the way from `low` to `high`."""
-    part, whole = (np.log(value / low), np.log(high / low)) if is_log else (value - low, high - low)
-    return np.asarray(part / np.where(whole > 0, whole, 1))
+    part, width = (np.log(value / low), np.log(high / low)) if is_log else (value - low, high - low)
+    return np.asarray(part / np.where(width > 0, width, 1))
 
 
-def _value_at(share: Array, low: Array, high: Array, is_log: np.ndarray) -> Array:
-    xp = jnp if is_traced((share, low, high)) else np
-    value = low + (high - low) * share
+def _value_at(unit: Array, low: Array, high: Array, is_log: np.ndarray) -> Array:
+    xp = jnp if is_traced((unit, low, high)) else np
+    value = low + (high - low) * unit
     if is_log.any():
         least, most = xp.where(is_log, low, 1), xp.where(is_log, high, 1)
-        value = xp.where(is_log, least * (most / least) ** share, value)
+        value = xp.where(is_log, least * (most / least) ** unit, value)
     # Rounding must not leave the domain, nor miss a bound. The derivative stays that of `value`.
-    fixed = (value, share, low, high) if xp is np else jax.lax.stop_gradient((value, share, low, high))
+    fixed = (value, unit, low, high) if xp is np else jax.lax.stop_gradient((value, unit, low, high))
     return value + (xp.where(fixed[1] >= 1, fixed[3], xp.clip(fixed[0], *fixed[2:])) - fixed[0])

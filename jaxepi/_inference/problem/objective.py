@@ -56,13 +56,13 @@ class LossInputs(NamedTuple):
     Attributes:
         means: The predictions of each series.
         dispersions: The dispersions that are fitted, keyed by the index of their series.
-        penalised: What the priors and penalties apply to.
+        prior_terms: The values and residuals that the priors and penalties apply to.
         linear_term: The part of the loss that is linear in the point.
     """
 
     means: tuple[Array, ...]
     dispersions: dict[int, Array]
-    penalised: tuple[Array, ...]
+    prior_terms: tuple[Array, ...]
     linear_term: Array = np.zeros(())
 
 
@@ -101,11 +101,11 @@ class Objective:
         """Whether the loss is the sum of squares."""
         return all(each.model.noise.pooled for each in self.series) and not self.priors
 
-    def loss_floor(self, rtol: float) -> float:
+    def loss_atol(self, rtol: float) -> float:
         """A difference in loss that the solver's own error could make."""
         if not self.is_plain:
             return _LEAST_DEVIANCE
-        return float(sum(np.nansum((rtol * np.maximum(abs(x.data), x.floors)) ** 2) for x in self.series))
+        return float(sum(np.nansum((rtol * np.maximum(abs(x.data), x.atols)) ** 2) for x in self.series))
 
     def courses(self, method: Method, level: Level, values: Named) -> tuple[Named, Array]:
         """The model's trajectory for each series, and the run's status."""
@@ -118,12 +118,12 @@ class Objective:
         for number, series in enumerate(self.series):
             model, expected = series.model, functools.partial(ObservedSeries.expected, times=times)
             series = replace(series, report=model.filled(series.report, values))
-            means.append((jax.vmap(expected) if model.stacked else expected)(series, model.picked(courses)))
+            means.append((jax.vmap(expected) if model.stacked else expected)(series, model.select(courses)))
             if model.unknowns("dispersion", values) or (
                 isinstance(model.noise, CustomNoise) and model.noise.size
             ):
                 dispersions[number] = series.report.dispersion
-        return LossInputs(tuple(means), dispersions, self.priors.penalised(values))
+        return LossInputs(tuple(means), dispersions, self.priors.terms(values))
 
     def _terms(self, inputs: LossInputs) -> Iterator[tuple[Noise, Array, Array, Array, Array]]:
         """For each series: its noise, which values are known, and the arguments of its log-density."""
@@ -161,7 +161,7 @@ class Objective:
 
     def loss(self, inputs: LossInputs) -> Array:
         misfit = self._squares(inputs)[0] if self.is_plain else self.deviance(inputs)
-        return misfit + self.priors.cost(inputs.penalised) + inputs.linear_term
+        return misfit + self.priors.penalty(inputs.prior_terms) + inputs.linear_term
 
     def _linearised(
         self, inputs: LossInputs, tangents: LossInputs, searching: Array | bool = False
@@ -186,16 +186,16 @@ class Objective:
                     each = noise.dispersion_information(mean, dispersion)
                     dispersions[number] = jnp.where(known, 2 * each, 0).sum(-1)
             means.append(jnp.where(known, 2 * information, 0).astype(mean.dtype))
-        weights = means, dispersions, self.priors.information(inputs.penalised, searching), 0 * loss
+        weights = means, dispersions, self.priors.information(inputs.prior_terms, searching), 0 * loss
         jacobian = jax.vmap(_flat)(tangents)
         is_same = not any(isinstance(each.model.noise, CustomNoise) for each in self.series)
         weighted = jacobian if is_same else jax.vmap(_flat)((*rows, *tangents[2:]))
         return loss, jacobian @ _flat(gradient), weighted, _flat(weights)
 
-    def _solved(self, method: Method, level: Level, point: Array) -> tuple[Named, Array]:
+    def _solve_at(self, method: Method, level: Level, point: Array) -> tuple[Named, Array]:
         return self.courses(method, level, self.box.decode(point, self.bounds))
 
-    def _observed(self, courses: Named, point: Array) -> LossInputs:
+    def _loss_inputs(self, courses: Named, point: Array) -> LossInputs:
         inputs = self.observe(courses, self.box.decode(point, self.bounds))
         return inputs._replace(linear_term=self.linear_term @ point)
 
@@ -203,7 +203,7 @@ class Objective:
         self, method: Method, level: Level, point: Array, searching: Array | bool = True
     ) -> Evaluation[Array]:
         """Evaluate one point in forward mode. Observation parameters need no tangent through the solver."""
-        solve = functools.partial(self._solved, replace(method, directions="unknown"), level)
+        solve = functools.partial(self._solve_at, replace(method, directions="unknown"), level)
         courses, tangents, outcome = jax.vmap(
             lambda direction: jax.jvp(solve, (point,), (direction,), has_aux=True),
             out_axes=(None, 0, None),
@@ -211,21 +211,21 @@ class Objective:
         )(np.eye(self.box.lanes, len(point), dtype=point.dtype))
         tangents = jax.tree.map(lambda rows: jnp.pad(rows, ((0, len(point) - len(rows)), (0, 0))), tangents)
         inputs, tangents = jax.vmap(
-            functools.partial(jax.jvp, self._observed, (courses, point)), out_axes=(None, 0)
+            functools.partial(jax.jvp, self._loss_inputs, (courses, point)), out_axes=(None, 0)
         )((tangents, jnp.eye(len(point), dtype=point.dtype)))
         loss, gradient, jacobian, weights = self._linearised(inputs, tangents, searching)
         return Evaluation(loss, gradient, (jacobian * weights) @ jacobian.T, _flat(inputs.means), outcome)
 
     def _run(self, method: Method, level: Level, point: Array) -> tuple[LossInputs, Array]:
-        courses, outcome = self._solved(method, level, point)
-        return self._observed(courses, point), outcome
+        courses, outcome = self._solve_at(method, level, point)
+        return self._loss_inputs(courses, point), outcome
 
     def predict(self, method: Method, level: Level, point: Array) -> Attempt:
         """The predictions. The result's `others` holds the loss."""
         inputs, outcome = self._run(method, level, point)
         return Attempt(_flat(inputs.means), outcome, np.zeros((), point.dtype), (self.loss(inputs),))
 
-    def in_reverse(self, method: Method, level: Level, point: Array) -> Attempt:
+    def value_and_grad(self, method: Method, level: Level, point: Array) -> Attempt:
         """The predictions. The result's `others` holds the loss and its gradient, by reverse mode."""
 
         def loss(point: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -236,7 +236,7 @@ class Objective:
         return Attempt(predicted, outcome, np.zeros((), point.dtype), (value, pullback(jnp.ones_like(value))))
 
     def jvp(self, method: Method, level: Level, point: Array, tangent: Array) -> Attempt:
-        """The result's `others` holds a derivative of the loss, and a row of a root of the curvature."""
+        """The result's `others` holds a derivative of the loss, and a row of the curvature's square root."""
         run = functools.partial(self._run, method, level)
         inputs, found, outcome = jax.jvp(run, (point,), (tangent,), has_aux=True)
         _, slope, row, weights = self._linearised(inputs, jax.tree.map(lambda x: x[None], found))

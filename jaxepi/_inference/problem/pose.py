@@ -26,8 +26,8 @@ from jaxepi._inference.observing.reporting import (
     Reporting,
     longest_delay,
     make_report,
+    nuisances,
     observation_models,
-    own_unknowns,
     split_field,
 )
 from jaxepi._inference.problem.box import Bounds, Box, Ceilings
@@ -48,9 +48,9 @@ from jaxepi._running.runner import Simulator, moving_jumps
 from jaxepi._running.setting import Setting
 from jaxepi._words import listed
 
-# With more remarks than this, as for a table of many series, the first stands for all.
+# With more remarks than this, as for a table of many series, only the first is shown.
 _MOST_REMARKS = 6
-# The time before the start is fitted unless this fraction of the first value's reports date from after it.
+# The past before the start is fitted unless this fraction of the first value's reports originate after it.
 _REPORTED = 0.999
 # Two arbitrary quantiles of the unknowns. An output that differs between them depends on the unknowns.
 _PROBES = 0.37, 0.61
@@ -84,8 +84,8 @@ class Unknowns:
     def __init__(
         self, setting: Setting, ranges: Mapping[str, Range | None], observe: Mapping[str, Observed]
     ) -> None:
-        self.ranges, self._own = ranges, own_unknowns(observe, ranges)
-        self.setting = setting = setting.varying(name for name in ranges if name not in self._own)
+        self.ranges, self._nuisance = ranges, nuisances(observe, ranges)
+        self.setting = setting = setting.varying(name for name in ranges if name not in self._nuisance)
         self.spans = {address: range_at(address, ranges[address.name]) for address in setting.addresses}
         self.guesses = {}
         for address, span in self.spans.items():
@@ -99,22 +99,22 @@ class Unknowns:
 
     def of_series(self, series: str) -> dict[str, str]:
         """For each field of a series that is fitted, the name of its unknown."""
-        return {field: name for name, (owners, field) in self._own.items() if series in owners}
+        return {field: name for name, (owners, field) in self._nuisance.items() if series in owners}
 
     def reporting(self, observed: Observed, fitted: Mapping[str, str], data: np.ndarray) -> Reporting:
-        """The numbers of a series' observation model. Those that are `fitted` join the unknowns."""
+        """The parameters of a series' observation model. Those that are `fitted` join the unknowns."""
         given, noise = {field: self.ranges.get(name) for field, name in fitted.items()}, observed._noise
         report = make_report(observed, given, data, self.setting.start)
         for field, name in fitted.items():
             key, index = split_field(field)
-            if (whole := getattr(report, key)) is None:
+            if (full := getattr(report, key)) is None:
                 raise InputError(f"{name!r} has no effect, since that series has no delay. Leave it out.")
-            if index is not None and index >= len(whole):
-                raise InputError(f"The index in {name!r} must count from 0 within the shape {whole.shape}.")
+            if index is not None and index >= len(full):
+                raise InputError(f"The index in {name!r} must count from 0 within the shape {full.shape}.")
             # The address has no bounds, so that equal ones share a kernel.
             domain = 0.0, 1.0 if key in ("sensitivity", "specificity") else math.inf
             element = None if index is None else (index,)
-            address = Address(name, OBSERVATION, key, element, whole.shape, domain, None)
+            address = Address(name, OBSERVATION, key, element, full.shape, domain, None)
             usual = Range(*FIELDS[key][0])
             if key == "dispersion" and noise.dispersions:
                 low, _, high = (noise.dispersion_unit(data) * np.array(noise.dispersions)).tolist()
@@ -124,10 +124,10 @@ class Unknowns:
                 raise InputError(f"The range of {name!r} must start above 0, as in (1e-4, 10, 'log').")
             # The columns of a table that share an unknown give it the widest of their ranges.
             self.spans[address] = max(span, self.spans.get(address, span), key=lambda each: each.high)
-            self.guesses[name] = whole[element or ()]
+            self.guesses[name] = full[element or ()]
         return report
 
-    def boxed(self, calibration: Calibration) -> tuple[Box, Bounds]:
+    def make_box(self, calibration: Calibration) -> tuple[Box, Bounds]:
         """Check the unknowns against their priors and the constraints between them."""
         spans = {address.name: span for address, span in self.spans.items()}
         priors = check_names(calibration.priors, spans, "priors", "{'beta': scipy.stats.norm(2, 1)}")
@@ -138,13 +138,13 @@ class Unknowns:
             within_support(key, spans[unknown_of(key)], each)
         lows, highs = {k: x.low for k, x in spans.items()}, {k: x.high for k, x in spans.items()}
         given = calibration.constraints
-        ceilings = self._ordered([given] if isinstance(given, str) else given or (), lows, highs)
-        self._check_room(lows, highs)
+        ceilings = self._order_unknowns([given] if isinstance(given, str) else given or (), lows, highs)
+        self._check_population(lows, highs)
         shapes, logs = tuple(self.guesses[name].shape for name in spans), tuple(x.log for x in spans.values())
         box = Box(tuple(self.spans), shapes, logs, ceilings)
         return box, Bounds(*(box.per_axis(np.array([*ends.values()], float)) for ends in (lows, highs)))
 
-    def _ordered(self, constraints: Sequence[str], lows: _Ends, highs: _Ends) -> Ceilings:
+    def _order_unknowns(self, constraints: Sequence[str], lows: _Ends, highs: _Ends) -> Ceilings:
         """The order among the unknowns. The constraints also tighten the bounds, in place."""
         setting, above = self.setting, {name: list[str]() for name in lows}
 
@@ -160,7 +160,7 @@ class Unknowns:
                         raise InputError(
                             f"The two sides of {text!r} have different shapes. Compare single values."
                         )
-                    if larger in self._own and smaller not in self._own:
+                    if larger in self._nuisance and smaller not in self._nuisance:
                         raise InputError(
                             f"{text!r} bounds the model by an unknown of a series. Use bounds instead."
                         )
@@ -178,7 +178,7 @@ class Unknowns:
             order = list(graphlib.TopologicalSorter(above).static_order())
         except graphlib.CycleError:
             raise InputError(
-                f"The constraints {list(constraints)} run in a circle. Remove one of them."
+                f"The constraints {list(constraints)} form a cycle. Remove one of them."
             ) from None
         for name in reversed(order):
             lows |= {other: max(lows[other], lows[name]) for other in above[name]}
@@ -186,7 +186,7 @@ class Unknowns:
             raise InputError(f"The constraints leave {name!r} no room within its bounds. Widen the bounds.")
         return tuple((name, tuple(above[name])) for name in order)
 
-    def _check_room(self, lows: _Ends, highs: _Ends) -> None:
+    def _check_population(self, lows: _Ends, highs: _Ends) -> None:
         """Check that each initial value at its upper bound fits in the population, with the others lowest."""
         addresses = self.setting.addresses
         least = {x.name: (highs if x.part == "population" else lows)[x.name] for x in addresses}
@@ -227,23 +227,23 @@ def pose(setting: Setting, calibration: Calibration, is_stochastic: bool = False
             raise InputError(f"A particle filter takes no covariate=. Leave it out of {name!r}.")
         if observation.is_count:
             require_coverage(name, observed, setting)
-        own = unknowns.of_series(name)
+        nuisance = unknowns.of_series(name)
         noise, first = observation.noise, rows[name].values[rows[name].days == 0]
         numbers = noise.filled(noise.numbers(inputs), guesses) if isinstance(noise, CustomNoise) else None
         has_zero = not observation.is_count and not np.isnan(first).all()
-        from_zero = has_zero and _counts_at_time_zero(noise, own, at_zero()[name], first, numbers)
+        from_zero = has_zero and _fits_time_zero(noise, nuisance, at_zero()[name], first, numbers)
         aligned = align(name, observed, rows[name], times, start, observation.is_count, from_zero)
         omitted.setdefault(left_out(observed, rows[name], aligned, times[-1]), []).append(name)
         aligned, adjustments = fit_for_noise(name, noise, observation.is_count, aligned, start)
-        fitted = {field: ranges.get(key) for field, key in own.items()}
-        if "past" in own and aligned.opens[0] >= longest_delay(observed, fitted, _REPORTED):
-            del own["past"]
-        elif "past" in own:
+        fitted = {field: ranges.get(key) for field, key in nuisance.items()}
+        if "past" in nuisance and aligned.opens[0] >= longest_delay(observed, fitted, _REPORTED):
+            del nuisance["past"]
+        elif "past" in nuisance:
             remarks.append(
                 f"Through its delay, {name} begins with reports of the time before the start. That past was "
                 'fitted too; if the outbreak began at the start, say past="zero".'
             )
-        report = unknowns.reporting(observed, own, aligned.data)
+        report = unknowns.reporting(observed, nuisance, aligned.data)
         report = report if numbers is None else report._replace(dispersion=numbers)
         series.append(ObservedSeries(**vars(aligned), report=report, model=observation))
         notes += adjustments
@@ -251,7 +251,7 @@ def pose(setting: Setting, calibration: Calibration, is_stochastic: bool = False
             remarks.append(f"Every seventh mean of {name} was fitted, as the count of its week.")
     for name, target in calibration.targets.items():
         series.append(as_series(name, target, outputs.shapes[target_key(name)], times[-1]))
-    box, bounds = unknowns.boxed(calibration)
+    box, bounds = unknowns.make_box(calibration)
     for words in filter(None, omitted):
         remarks.append(f"Of the values of {listed(omitted[words])}, the fit leaves out {words}.")
     priors, roughness_ranges = make_priors(box, bounds, calibration.priors, calibration.roughness)
@@ -259,7 +259,7 @@ def pose(setting: Setting, calibration: Calibration, is_stochastic: bool = False
     guess, no_term = box.encode(guesses, bounds), np.zeros(box.size)
     objective = Objective(simulator, box, setting.inputs, setting.grid, bounds, (*series,), priors, no_term)
     notes += () if is_stochastic else moving_jumps(model, setting.varied)
-    remarks = remarks if len(remarks) <= _MOST_REMARKS else [remarks[0], "Other series have the like."]
+    remarks = remarks if len(remarks) <= _MOST_REMARKS else [remarks[0], "The same holds for other series."]
     calibration = replace(calibration, observe=observe)
     return FitProblem(setting, calibration, objective, guess, tuple(notes), tuple(remarks), roughness_ranges)
 
@@ -268,8 +268,8 @@ def _at_time_zero(unknowns: Unknowns, outputs: Outputs, count: int) -> dict[str,
     """The first value of the first `count` outputs, at two different values of the model's unknowns."""
     setting, model, found = unknowns.setting, unknowns.setting.model, []
     outputs = replace(outputs, named=outputs.named[:count])
-    for share in map(np.array, _PROBES):
-        inputs = unknowns.inputs_at({x.name: span.quantile(share) for x, span in unknowns.spans.items()})
+    for level in map(np.array, _PROBES):
+        inputs = unknowns.inputs_at({x.name: span.quantile(level) for x, span in unknowns.spans.items()})
         # A GPU would compile each of these small operations, many times more slowly.
         with jax.default_device(local_devices()[0]):
             people = starting_state(model, inputs)[0] if inputs.rules else initial_state(model, inputs)
@@ -283,11 +283,11 @@ def _at_time_zero(unknowns: Unknowns, outputs: Outputs, count: int) -> dict[str,
     return {name: np.array([each[name] for each in found])[:, 0] for name in found[0]}
 
 
-def _counts_at_time_zero(
-    noise: Noise, own: Collection[str], values: np.ndarray, data: np.ndarray, numbers: Array | None
+def _fits_time_zero(
+    noise: Noise, nuisance: Collection[str], values: np.ndarray, data: np.ndarray, numbers: Array | None
 ) -> bool:
     """Whether to fit a stock at time 0: if it depends on an unknown, or its likelihood can be computed."""
-    is_moved = values[0] != values[1] or (values.any() and bool(set(own) - {"dispersion"}))
+    is_affected = values[0] != values[1] or (values.any() and bool(set(nuisance) - {"dispersion"}))
     if numbers is not None:
-        return bool(is_moved or values.all() or noise.is_possible(data, values[0], numbers).all())
-    return bool(is_moved or (not noise.pooled and (noise.signed or values.all())))
+        return bool(is_affected or values.all() or noise.is_possible(data, values[0], numbers).all())
+    return bool(is_affected or (not noise.pooled and (noise.signed or values.all())))

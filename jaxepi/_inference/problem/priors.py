@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
-from jaxepi._inference.problem.box import Bounds, Box, share_of
+from jaxepi._inference.problem.box import Bounds, Box, fraction_of
 from jaxepi._model.numbers import Array, as_amount, as_floats, as_range, brief
 from jaxepi._running.ranges import Range
 
@@ -24,7 +24,7 @@ Roughness = Mapping[str, float | tuple[float, float] | None] | Sequence[str]
 Distributions = Mapping[str, "rv_frozen"]
 
 # Only the ratios of the weekday factors matter, so a prior of this standard deviation holds their mean at 1.
-_WEEKDAY_SLACK = 0.01
+_WEEKDAY_SD = 0.01
 
 # SciPy's families in standard form, up to a constant. The bounds of the unknown keep z in the support.
 _LOG_DENSITIES: dict[str, Callable[..., Array]] = {
@@ -63,10 +63,10 @@ class Priors:
     Attributes:
         families, numbers, weights: For each prior: its unknown (or the logarithm of that) and its family; its
             shapes, location and scale; and its weight.
-        curves, steps: For each curve whose roughness is penalised: its unknown, and whether on a logarithmic
-            scale; and its typical step from knot to knot.
+        curves, walk_sds: For each curve with a random-walk prior: its unknown, and whether on a logarithmic
+            scale; and the standard deviation of its change from knot to knot.
         weekdays: The unknowns that are weekday patterns.
-        borrowed, whitening: Like `curves`, the unknowns `x` whose prior comes from other regions; and a
+        hierarchical, whitening: Like `curves`, the unknowns `x` whose prior comes from other regions; and a
             matrix `A` and a vector `b` for which `A x - b` is standard normal.
     """
 
@@ -74,63 +74,63 @@ class Priors:
     numbers: tuple[Array, ...]
     weights: tuple[Array, ...]
     curves: tuple[tuple[str, bool], ...] = field(metadata={"static": True})
-    steps: tuple[Array, ...]
+    walk_sds: tuple[Array, ...]
     weekdays: tuple[str, ...] = field(metadata={"static": True})
-    borrowed: tuple[tuple[str, bool], ...] = field(default=(), metadata={"static": True})
+    hierarchical: tuple[tuple[str, bool], ...] = field(default=(), metadata={"static": True})
     whitening: tuple[Array, ...] = ()
 
     def __bool__(self) -> bool:
-        return bool(self.families or self.curves or self.borrowed)
+        return bool(self.families or self.curves or self.hierarchical)
 
     @property
     def roughness(self) -> dict[str, float]:
-        return {name: float(step) for (name, _), step in zip(self.curves, self.steps, strict=True)}
+        return {name: float(sd) for (name, _), sd in zip(self.curves, self.walk_sds, strict=True)}
 
-    def penalised(self, values: Mapping[str, Array]) -> tuple[Array, ...]:
+    def terms(self, values: Mapping[str, Array]) -> tuple[Array, ...]:
         """The values that have priors, then residuals whose prior is standard normal."""
-        curves = zip(self.curves, self.steps, strict=True)
-        common = [jnp.ravel(jnp.log(values[name]) if log else values[name]) for name, log in self.borrowed]
+        curves = zip(self.curves, self.walk_sds, strict=True)
+        common = [jnp.ravel(jnp.log(values[k]) if log else values[k]) for k, log in self.hierarchical]
         return (
             *(values[k] if k in values else jnp.log(values[unknown_of(k)]) for k, _ in self.families),
-            *(jnp.diff(jnp.log(values[n]) if log else values[n], axis=0) / step for (n, log), step in curves),
-            *((values[name].mean() - 1) / _WEEKDAY_SLACK for name in self.weekdays),
+            *(jnp.diff(jnp.log(values[n]) if log else values[n], axis=0) / sd for (n, log), sd in curves),
+            *((values[name].mean() - 1) / _WEEKDAY_SD for name in self.weekdays),
             *([self.whitening[0] @ jnp.concatenate(common) - self.whitening[1]] if common else []),
         )
 
-    def cost(self, penalised: tuple[Array, ...]) -> Array:
+    def penalty(self, terms: tuple[Array, ...]) -> Array:
         """Minus twice the logarithm of the prior density, up to a constant."""
-        cost = sum((residuals**2).sum() for residuals in penalised[len(self.families) :])
+        penalty = sum((residuals**2).sum() for residuals in terms[len(self.families) :])
         for n, (_, family) in enumerate(self.families):
             *shapes, location, scale = self.numbers[n]
-            logs = _LOG_DENSITIES[family]((penalised[n] - location) / scale, *shapes)
-            cost -= 2 * self.weights[n] * logs.sum()
-        return jnp.asarray(cost)
+            logs = _LOG_DENSITIES[family]((terms[n] - location) / scale, *shapes)
+            penalty -= 2 * self.weights[n] * logs.sum()
+        return jnp.asarray(penalty)
 
-    def score(self, values: Mapping[str, Array]) -> Array:
-        """What a fit adds to its log-likelihood."""
-        return -self.cost(self.penalised(values)) / 2
+    def log_prior(self, values: Mapping[str, Array]) -> Array:
+        """The log density of the stated priors and penalties, which a fit adds to its log-likelihood."""
+        return -self.penalty(self.terms(values)) / 2
 
     def log_density(self, box: Box, values: Mapping[str, Array]) -> Array:
         """The log prior. An unknown without one is uniform on the scale on which it is searched."""
-        found, keys = self.score(values), dict(self.families)
+        found, keys = self.log_prior(values), dict(self.families)
         for name, log in zip(box.axes, box.logs, strict=True):
             if (log and name not in keys) or f"log({name})" in keys:
                 found -= jnp.log(values[name]).sum()
         return found
 
-    def information(self, penalised: tuple[Array, ...], searching: Array | bool) -> tuple[Array, ...]:
-        """The Hessian of `cost`, which is diagonal, with negative entries set to 0.
+    def information(self, terms: tuple[Array, ...], searching: Array | bool) -> tuple[Array, ...]:
+        """The Hessian of `penalty`, which is diagonal, with negative entries set to 0.
 
         A kink has its Fisher information; or while `searching`, the weight of reweighted least squares.
         """
-        if not penalised:
+        if not terms:
             return ()
-        hessian = jax.jvp(jax.grad(self.cost), (penalised,), (jax.tree.map(jnp.ones_like, penalised),))[1]
+        hessian = jax.jvp(jax.grad(self.penalty), (terms,), (jax.tree.map(jnp.ones_like, terms),))[1]
         found = [jnp.maximum(each, 0) for each in hessian]
         for n, (_, family) in enumerate(self.families):
             if family in _KINKED:
                 *shapes, location, scale = self.numbers[n]
-                z = (penalised[n] - location) / scale
+                z = (terms[n] - location) / scale
                 kinked = functools.partial(_KINKED[family], *shapes)
                 distance, slope = jax.jvp(kinked, (z,), (0 * z + 1 / scale,))
                 divisor = jnp.where(searching, jnp.maximum(abs(distance), 1e-9), 1)
@@ -181,15 +181,15 @@ def within_support(name: str, span: Range, prior: "rv_frozen") -> Range:
     return Range(low, high, span.log)
 
 
-def as_quantiles(shares: np.ndarray, box: Box, bounds: Bounds, priors: Distributions) -> np.ndarray:
-    """Rows of uniform shares as points of the box that follow the `priors`, cut to the bounds."""
-    points = shares.copy()
+def as_quantiles(uniforms: np.ndarray, box: Box, bounds: Bounds, priors: Distributions) -> np.ndarray:
+    """Map uniform variates to points of the box that follow the `priors`, truncated to the bounds."""
+    points = uniforms.copy()
     for key, prior in priors.items():
-        own, back = (np.asarray, np.asarray) if key in box.axes else (np.log, np.exp)
+        forward, inverse = (np.asarray, np.asarray) if key in box.axes else (np.log, np.exp)
         for axis in box.axes[unknown_of(key)].ravel():
             low, high = ends = np.array(bounds)[:, axis]
-            values = back(prior.ppf(np.interp(shares[:, axis], [0, 1], prior.cdf(own(ends)))))
-            points[:, axis] = share_of(np.clip(values, low, high), low, high, box.log_axes[axis])
+            values = inverse(prior.ppf(np.interp(uniforms[:, axis], [0, 1], prior.cdf(forward(ends)))))
+            points[:, axis] = fraction_of(np.clip(values, low, high), low, high, box.log_axes[axis])
     return points
 
 
@@ -198,31 +198,31 @@ def make_priors(
 ) -> tuple[Priors, dict[str, tuple[float, float]]]:
     """The priors, and the range of each roughness that is to be fitted."""
     given = dict.fromkeys(roughness) if isinstance(roughness, list | tuple) else roughness
-    steps, ranges = dict[str, Array](), {}
-    for name, step in check_names(given, box.axes, "roughness", "{'beta.values': 0.3}").items():
+    walk_sds, ranges = dict[str, Array](), {}
+    for name, sd in check_names(given, box.axes, "roughness", "{'beta.values': 0.3}").items():
         axes, what = box.axes[name], f"The roughness of {name!r}"
         if not name.endswith(".values") or not axes.ndim:
             raise InputError(
                 f"roughness applies to all the values of a schedule, as in 'beta.values', not to {name!r}."
             )
-        if step is None or isinstance(step, list | tuple):
+        if sd is None or isinstance(sd, list | tuple):
             # The search begins with a curve that is hardly restrained.
             wide = 1.0 if box.is_log(name) else float((bounds.high - bounds.low)[axes].max()) / 4
-            low, high = (1e-4 * wide, 4 * wide) if step is None else as_range(step, what)
+            low, high = (1e-4 * wide, 4 * wide) if sd is None else as_range(sd, what)
             ranges[name] = as_amount(low, f"{what} has a lower bound, which"), high
-            step = np.clip(wide, low, high)
-        elif (step := as_floats(step, what)).ndim or not 0 < step < math.inf:
+            sd = np.clip(wide, low, high)
+        elif (sd := as_floats(sd, what)).ndim or not 0 < sd < math.inf:
             raise InputError(
                 f"{what} is its typical change from one knot to the next, so it must be one number above 0, "
-                f"or None to fit it, but it is {brief(step.tolist())}."
+                f"or None to fit it, but it is {brief(sd.tolist())}."
             )
-        steps[name] = np.array(step, float)
+        walk_sds[name] = np.array(sd, float)
     read = {name: _read_prior(name, prior) for name, prior in (priors or {}).items()}
     return Priors(
         tuple((name, family) for name, (family, _) in read.items()),
         tuple(numbers for _, numbers in read.values()),
         (np.array(1.0),) * len(read),
-        tuple((name, box.is_log(name)) for name in steps),
-        tuple(steps.values()),
-        tuple(address.name for address in box.own if address.key == "weekday"),
+        tuple((name, box.is_log(name)) for name in walk_sds),
+        tuple(walk_sds.values()),
+        tuple(address.name for address in box.of_series if address.key == "weekday"),
     ), ranges

@@ -97,11 +97,11 @@ class FitProblem:
     """A checked problem. It holds only host data, so it can be sent to another process.
 
     Attributes:
-        guess: The point of the caller's own values.
+        guess: The point in the box of the values that the caller gave.
         notes: What was done to the data, in sentences.
         remarks: Sentences for the verdict that need no warning, such as which values are not fitted.
         roughness_ranges: The range of each roughness that is still to be fitted.
-        borrowed_excess: What overdispersion in other regions' data adds to the variance of the score.
+        pooled_excess: What overdispersion in other regions' data adds to the variance of the score.
     """
 
     setting: Setting
@@ -111,7 +111,7 @@ class FitProblem:
     notes: tuple[str, ...]
     remarks: tuple[str, ...]
     roughness_ranges: Mapping[str, tuple[float, float]]
-    borrowed_excess: np.ndarray | None = None
+    pooled_excess: np.ndarray | None = None
 
     @property
     def box(self) -> Box:
@@ -161,7 +161,7 @@ class FitProblem:
         return substitute(self.setting.inputs, self.setting.addresses, values)
 
     def series_at(self, values: Mapping[str, Array], deviation: float) -> list[ObservedSeries]:
-        """Each series at these values of its own unknowns. `deviation` is the SD of least-squares noise."""
+        """Each series at these observation parameters. `deviation` is the SD of least-squares noise."""
         found = []
         for each in self.objective.series:
             report = each.model.filled(each.report, values)._replace(tested=each.weight.sum(-1))
@@ -177,7 +177,7 @@ class FitProblem:
         cells = random.permuted(np.tile(np.arange(count - 1), (box.size, 1)), axis=1).T
         points = np.vstack([self.guess, (cells + random.random(cells.shape)) / max(count - 1, 1)])
         for address, axes in zip(box.addresses, box.axes.values(), strict=True):
-            if address in box.own and address.key in ("dispersion", "weekday", "past"):
+            if address in box.of_series and address.key in ("dispersion", "weekday", "past"):
                 points[:, axes] = self.guess[axes]
             elif address.name.endswith(".values") and axes.ndim and len(axes) > _MOST_RANDOM_KNOTS:
                 points[1:, axes] = points[1:, axes[:1]]
@@ -201,8 +201,8 @@ class StatedProblem:
         given = named if isinstance(named, Mapping) else dict.fromkeys(named)
         ranges = {name: self.unknowns.get(name) if ends is None else ends for name, ends in given.items()}
 
-        def chosen(theirs: Distributions | None, own: Distributions) -> Distributions:
-            return {k: x for k, x in own.items() if unknown_of(k) in ranges} if theirs is None else theirs
+        def chosen(passed: Distributions | None, stated: Distributions) -> Distributions:
+            return {k: x for k, x in stated.items() if unknown_of(k) in ranges} if passed is None else passed
 
         return ranges, chosen(priors, self.priors), chosen(starts_from, self.starts_from)
 

@@ -16,8 +16,8 @@ from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.reporting import ObservationModel, ObservedSeries, Reporting
 from jaxepi._model.numbers import Array, as_floats, brief, broadcasts_to, is_traced
 
-# The knots lie at the quantiles of these normal scores. Half of a range is `_HALF_RANGE` of them.
-_SCORES, _HALF_RANGE = np.linspace(-6, 6, 129), 1.959963984540054
+# The spline's knots are the quantiles at these z-scores. A range spans `_HALF_RANGE` z-scores on each side.
+_Z, _HALF_RANGE = np.linspace(-6, 6, 129), 1.959963984540054
 # Outside its support, a density falls like a normal whose deviation is this fraction of its 95% interval.
 _EDGE = 1e-3
 
@@ -79,7 +79,7 @@ class Target:
         return np.broadcast_arrays(quantile((1 - level) / 2), quantile((1 + level) / 2))
 
     def _log_density(self, values: np.ndarray) -> np.ndarray:
-        """That of its distribution. One of whole numbers takes the nearest."""
+        """The log-density of its distribution. For a discrete one, the values are rounded first."""
         known = self.known
         is_discrete = not hasattr(known, "logpdf") or np.isposinf(known.logpdf(known.median())).all()
         return known.logpmf(values.round()) if is_discrete else known.logpdf(values)
@@ -95,7 +95,7 @@ class Target:
 
 @dataclass(frozen=True)
 class TargetNoise(Noise):
-    """The datum is the target's median, and the dispersion is its spline about that.
+    """The datum is the target's median, and the dispersion is the spline of its log-density.
 
     Each piece of the spline is a row: its origin, its four coefficients from the highest, and a quantile.
     """
@@ -105,8 +105,8 @@ class TargetNoise(Noise):
 
     def _derivatives(self, offsets: Array, pieces: Array) -> tuple[Array, Array, Array]:
         xp = jnp if is_traced((offsets, pieces)) else np
-        place = (offsets[:, None] >= pieces[:, 1:, 0]).sum(1)
-        origin, a, b, c, d, _ = xp.asarray(pieces)[np.arange(len(pieces)), place].T
+        piece = (offsets[:, None] >= pieces[:, 1:, 0]).sum(1)
+        origin, a, b, c, d, _ = xp.asarray(pieces)[np.arange(len(pieces)), piece].T
         x = offsets - origin
         return ((a * x + b) * x + c) * x + d, (3 * a * x + 2 * b) * x + c, 6 * a * x + 2 * b
 
@@ -114,7 +114,7 @@ class TargetNoise(Noise):
         return self._derivatives(mean - data, dispersion)[0]
 
     def curvature(self, data: Array, mean: Array, dispersion: Array, searching: Array | bool) -> Array:
-        """The search follows the density itself, edges included. Intervals go by its width."""
+        """While `searching`, the local curvature of the density; else that of a normal of equal width."""
         _, score, second = self._derivatives(mean - data, dispersion)
         usual = self.information(mean, dispersion)
         local = jnp.where(jnp.abs(second) > 1e-3 * usual, jnp.abs(second), score**2)
@@ -125,20 +125,20 @@ class TargetNoise(Noise):
         return variance, variance * np.asarray(self._derivatives(mean - data, dispersion)[1])
 
     def variance(self, mean: Array, dispersion: Array) -> Array:
-        """That of the normal distribution whose 95% interval is as wide."""
-        low, high = np.searchsorted(_SCORES, -_HALF_RANGE) - 1, np.searchsorted(_SCORES, _HALF_RANGE)
+        """The variance of the normal distribution whose 95% interval is as wide."""
+        low, high = np.searchsorted(_Z, -_HALF_RANGE) - 1, np.searchsorted(_Z, _HALF_RANGE)
         width = dispersion[:, 1 + high, 5] - dispersion[:, 1 + low, 5]
-        return (width / (_SCORES[high] - _SCORES[low])) ** 2
+        return (width / (_Z[high] - _Z[low])) ** 2
 
     def sample(self, random: np.random.Generator, mean: np.ndarray, dispersion: Array) -> np.ndarray:
         pairs = zip(random.standard_normal(mean.shape).T, dispersion[:, 1:, 5], strict=True)
-        return mean - np.array([np.interp(normals, _SCORES, quantiles) for normals, quantiles in pairs]).T
+        return mean - np.array([np.interp(normals, _Z, quantiles) for normals, quantiles in pairs]).T
 
 
 def _quantiles_and_logs(name: str, target: Target, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     from scipy import special
 
-    scores, known, (low, high) = _SCORES.reshape(-1, *[1] * len(shape)), target.known, target._interval()
+    z, known, (low, high) = _Z.reshape(-1, *[1] * len(shape)), target.known, target._interval()
     if not (np.isfinite(high - low) & (low < high)).all():
         raise InputError(
             f"fit reads the target {name!r} as a distribution, so it needs a finite width above 0. Give a "
@@ -146,13 +146,13 @@ def _quantiles_and_logs(name: str, target: Target, shape: tuple[int, ...]) -> tu
         )
     if target._is_range:
         deviation = (high - low) / (2 * _HALF_RANGE)
-        return (low + high) / 2 + deviation * scores, -(scores**2 + np.log(2 * np.pi * deviation**2)) / 2
-    quantiles = (getattr(known, "ppf", None) or known.icdf)(special.ndtr(scores))
+        return (low + high) / 2 + deviation * z, -(z**2 + np.log(2 * np.pi * deviation**2)) / 2
+    quantiles = (getattr(known, "ppf", None) or known.icdf)(special.ndtr(z))
     return quantiles, target._log_density(quantiles)
 
 
-def _pieces(offsets: np.ndarray, logs: np.ndarray, support: np.ndarray, width: float) -> np.ndarray:
-    """The spline of one value. Beyond its knots it goes on as a parabola that falls."""
+def _spline_pieces(offsets: np.ndarray, logs: np.ndarray, support: np.ndarray, width: float) -> np.ndarray:
+    """The spline of one value. Beyond its knots it continues as a concave parabola."""
     from scipy.interpolate import CubicSpline
 
     knots, kept = np.unique(offsets[np.isfinite(logs)], return_index=True)
@@ -181,12 +181,12 @@ def as_series(name: str, target: Target, shape: tuple[int, ...], time: float) ->
     target._check_shape(name, shape)
     support = (-np.inf, np.inf) if target._is_range else target.known.support()
     quantiles, logs = (
-        np.broadcast_to(each, (len(_SCORES), *shape)).reshape(len(_SCORES), -1).T
+        np.broadcast_to(each, (len(_Z), *shape)).reshape(len(_Z), -1).T
         for each in _quantiles_and_logs(name, target, shape)
     )
     low, high, *ends = (np.broadcast_to(each, shape).ravel() for each in (*target._interval(), *support))
-    medians = quantiles[:, len(_SCORES) // 2].astype(float)
-    pieces = map(_pieces, quantiles - medians[:, None], logs, (ends - medians).T, high - low)
+    medians = quantiles[:, len(_Z) // 2].astype(float)
+    pieces = map(_spline_pieces, quantiles - medians[:, None], logs, (ends - medians).T, high - low)
     report, times = Reporting(dispersion=np.array(list(pieces))), np.full(len(medians), time)
     index = np.arange(len(medians))[:, None]
     model = ObservationModel(target_key(name), TargetNoise(target=name), is_count=False)

@@ -1,7 +1,7 @@
 """Batches problems of one shape on one kernel: a fit, or its regions, resamples, profiles or origins.
 
-The members are objectives that may differ in any of their numbers. Series of one kind are stacked into one,
-and those of different lengths are padded with NaN, which the loss leaves out.
+Each member of a batch is an objective. Members have the same structure, but any of their arrays may differ.
+Series of one kind are stacked, and shorter ones are padded with NaN, which the loss leaves out.
 
 A *wide* problem has so many unknowns that a tangent for each would cost a hundred runs at every step. Its
 gradient comes from reverse mode, and its curvature is computed only on request, with a lane for each unknown.
@@ -32,7 +32,7 @@ from jaxepi._inference.searching.minimisers import Descent, Minima, Stopping, ad
 from jaxepi._model.numbers import Array, cast
 from jaxepi._running.driver import Attempt, Driver, Judge, Partial
 
-# Fewer series of one kind are quick to compile one by one, and then need no padding.
+# Series of one kind are stacked only if there are this many. Fewer compile quickly, and need no padding.
 _FEWEST_STACKED = 4
 # The numbers of unknowns above which reverse mode was measured to be faster: in a small model, and in one of
 # at least `_FEWEST_STRATA` strata.
@@ -43,9 +43,9 @@ _TANGENTS_IN_A_BLOCK = 16
 Row = tuple[Array, ...]
 
 
-def _alike(objective: Objective) -> list[list[int]]:
-    """The numbers of the series, in groups whose code is the same."""
-    fitted, groups = {address.name for address in objective.box.own}, defaultdict(list)
+def _groups(objective: Objective) -> list[list[int]]:
+    """The indices of the series, in groups that can share their compiled code."""
+    fitted, groups = {address.name for address in objective.box.of_series}, defaultdict(list)
     for number, each in enumerate(objective.series):
         leaves, parts = jax.tree.flatten(each.report)
         shapes, model = tuple(leaf.shape for leaf in leaves), each.model
@@ -57,13 +57,13 @@ def _alike(objective: Objective) -> list[list[int]]:
     )
 
 
-def stacked(members: Sequence[Objective]) -> tuple[list[Objective], np.ndarray]:
-    """The members with their series padded and stacked, and where each series begins in the predictions."""
-    groups, sizes = _alike(members[0]), np.max([[x.index.shape for x in each.series] for each in members], 0)
+def stack_all(members: Sequence[Objective]) -> tuple[list[Objective], np.ndarray]:
+    """The members with their series padded and stacked, and each series' offset in the predictions."""
+    groups, sizes = _groups(members[0]), np.max([[x.index.shape for x in each.series] for each in members], 0)
     for group in groups:
         sizes[group] = sizes[group].max(0)
 
-    def as_one(member: Objective, group: list[int]) -> ObservedSeries:
+    def stack(member: Objective, group: list[int]) -> ObservedSeries:
         first, *others = parts = [member.series[n].padded(sizes[n].tolist()) for n in group]
         if not others:
             return first
@@ -71,43 +71,43 @@ def stacked(members: Sequence[Objective]) -> tuple[list[Objective], np.ndarray]:
         return jax.tree.map(lambda *rows: np.stack(rows), *(replace(each, model=model) for each in parts))
 
     order = np.concatenate(groups)
-    firsts = (sizes[order, 0].cumsum() - sizes[order, 0])[order.argsort()]
-    return [replace(each, series=tuple(as_one(each, group) for group in groups)) for each in members], firsts
+    offsets = (sizes[order, 0].cumsum() - sizes[order, 0])[order.argsort()]
+    return [replace(each, series=tuple(stack(each, group) for group in groups)) for each in members], offsets
 
 
 def shape_of(problem: FitProblem) -> Hashable:
-    """Problems can share a batch if this is equal."""
+    """A key that is equal for problems that can share a batch."""
     objective = problem.objective
     leaves = jax.tree.leaves((replace(objective, series=()), [each.report for each in objective.series]))
     return problem.setting.accuracy, jax.tree.structure(objective), tuple(x.shape for x in leaves)
 
 
-def _with_own_leaves(table: Array, rows: tuple[Array, ...]) -> tuple[Array, ...]:
+def _look_up_member(table: Array, rows: tuple[Array, ...]) -> tuple[Array, ...]:
     return table[rows[0]], *rows[1:]
 
 
-def _member(structure: PyTreeDef, own: tuple[int, ...], shared: Packed, row: Array) -> Objective:
-    """In a kernel: the member whose `own` leaves are in `row`."""
+def _build_member(structure: PyTreeDef, varying: tuple[int, ...], shared: Packed, row: Array) -> Objective:
+    """In a kernel: rebuild a member from the `shared` leaves, and its `varying` ones packed in `row`."""
     leaves = shared.unpack()
-    for number, part in zip(own, lax.split(row, [leaves[n].size for n in own]), strict=True):
+    for number, part in zip(varying, lax.split(row, [leaves[n].size for n in varying]), strict=True):
         leaves[number] = part.reshape(leaves[number].shape).astype(leaves[number].dtype)
     return structure.unflatten(leaves)
 
 
-def _of_member(
+def _run_member(
     run: Callable[..., Attempt], member: Partial, method: Method, level: Level, shared: Packed, row: Row
 ) -> Attempt:
     return run(member(shared, row[0]), method, level, *row[1:])
 
 
 class ProblemBatch:
-    """Variants of `problem`. Each row of points names its member by number, in `which`.
+    """Variants of `problem`. The argument `which` gives the index of the member for each row of points.
 
     Args:
         members: The objective of each; by default, the problem's own.
 
     Attributes:
-        shared, member: The leaves of the first member, and the function that makes any member of them.
+        shared, member: The first member's leaves, and the function that builds any member from them.
         ran_on: What the search ran on.
     """
 
@@ -115,41 +115,41 @@ class ProblemBatch:
         self.problem, self.dtype, self.ran_on = problem, problem.setting.accuracy.dtype, ""
         self.is_large = math.prod(problem.setting.model._shape) >= _FEWEST_STRATA
         self.is_wide = problem.box.lanes > (_MOST_TANGENTS_WITH_STRATA if self.is_large else _MOST_TANGENTS)
-        members, self._firsts = stacked(members or [problem.objective])
-        self.floors = np.array([np.concatenate([x.floors for x in each.series], None) for each in members])
-        self.loss_floors = np.array([each.loss_floor(problem.setting.accuracy.rtol) for each in members])
+        members, self._offsets = stack_all(members or [problem.objective])
+        self.atols = np.array([np.concatenate([x.atols for x in each.series], None) for each in members])
+        self.loss_atols = np.array([each.loss_atol(problem.setting.accuracy.rtol) for each in members])
         first = members[0] = cast(members[0], self.dtype)
-        # These count as different anyway, so that a fit, its profiles and its resamples compile once.
-        always = (*first.bounds, first.linear_term, *(each.data for each in first.series if not self.is_wide))
-        own = {
+        # Always passed by row, even if equal, so that a fit, its profiles and its resamples share one kernel.
+        forced = (*first.bounds, first.linear_term, *(each.data for each in first.series if not self.is_wide))
+        varying = {
             number: np.reshape(column, (len(members), -1))
             for number, column in enumerate(zip(*map(jax.tree.leaves, members), strict=True))
-            if any(column[0] is leaf for leaf in always)
+            if any(column[0] is leaf for leaf in forced)
             or not all(x is column[0] or np.array_equal(x, column[0], equal_nan=True) for x in column)
         }
-        self.own_leaves = np.concatenate(list(own.values()), axis=1, dtype=self.dtype)
+        self.varying_leaves = np.concatenate(list(varying.values()), axis=1, dtype=self.dtype)
         leaves, structure = jax.tree.flatten(first)
-        self.shared, self.member = Packed.of(leaves), Partial(_member, (structure, tuple(own)))
+        self.shared, self.member = Packed.of(leaves), Partial(_build_member, (structure, tuple(varying)))
         self.driver = self._driver(Objective.predict if self.is_wide else advance)
 
     def _driver(self, run: Callable[..., Attempt]) -> Driver:
-        """A driver of `run(objective, method, level, *row)`, whose rows come from `beside`."""
+        """A driver of `run(objective, method, level, *row)`, whose rows come from `rows_for`."""
         setting, plan = self.problem.setting, self.problem.objective.simulator.plan
-        run = Partial(_of_member, (run, self.member))
+        run = Partial(_run_member, (run, self.member))
         return Driver(run, self.shared, setting.accuracy, plan, setting.inputs, setting.grid)
 
-    def beside(self, which: np.ndarray, *rows: object) -> Drawn:
-        """A kernel's rows: the leaves in which these members differ, and then `rows`."""
-        return Drawn(_with_own_leaves, self.own_leaves, (which, *rows))
+    def rows_for(self, which: np.ndarray, *rows: object) -> Drawn:
+        """A kernel's rows: the varying leaves of the members `which`, followed by `rows`."""
+        return Drawn(_look_up_member, self.varying_leaves, (which, *rows))
 
     def _rows(self, points: np.ndarray, which: np.ndarray | int) -> Drawn:
         """The rows with which the driver evaluates `points`."""
         points, which = points.astype(self.dtype), np.broadcast_to(which, len(points))
         if self.is_wide:
-            return self.beside(which, points)
-        return self.beside(which, Descent.begun(points), np.ones(len(points), np.int32))
+            return self.rows_for(which, points)
+        return self.rows_for(which, Descent.initial(points), np.ones(len(points), np.int32))
 
-    def on_our_threads(self) -> contextlib.AbstractContextManager[object]:
+    def limit_blas(self) -> contextlib.AbstractContextManager[object]:
         """Limits BLAS to one thread in a wide problem, where its threads would compete with the kernels'."""
         return threadpool_limits(1, "blas") if self.is_wide else contextlib.nullcontext()
 
@@ -171,40 +171,40 @@ class ProblemBatch:
         Args:
             order: 1 if the gradient is needed, and 2 if the curvature is too. In a wide problem the
                 derivatives of higher order are empty.
-            are_draws: Hundreds of points are to come. In a large model they repay the compilation of a kernel
-                without derivatives.
+            are_draws: The caller will evaluate hundreds of points. In a large model, that makes it worth
+                compiling a second kernel, without derivatives.
         """
         if not (self.is_wide or (are_draws and self.is_large)):
             predicted, outcome, _, now = self.driver.at(rung, self._rows(points, which), device)
             return Evaluation(now.loss, now.gradient, now.curvature, predicted, outcome)
         driver = self._driver(Objective.predict)
         if order == 1:
-            is_lone = len(self.floors) * self.problem.calibration.starts == 1
-            driver = replace(self._driver(Objective.in_reverse), count=1 if is_lone else None)
+            is_single = len(self.atols) * self.problem.calibration.starts == 1
+            driver = replace(self._driver(Objective.value_and_grad), count=1 if is_single else None)
         points, which = points.astype(self.dtype), np.broadcast_to(which, len(points))
-        found, none = driver.at(rung, self.beside(which, points), device), np.zeros((len(points), 0))
+        found, none = driver.at(rung, self.rows_for(which, points), device), np.zeros((len(points), 0))
         loss, gradient, curvature = found.others[0], found.others[1] if order == 1 else none, none
         if order == 2:
-            each = map(functools.partial(self._by_tangents, rung), points, which)
+            each = map(functools.partial(self._forward_mode, rung), points, which)
             gradient, curvature = map(np.array, zip(*each, strict=True))
         is_failed = (found.status == status.OK) & ~np.isfinite(loss + gradient.sum(axis=1))
         outcome = np.where(is_failed, status.SOLVER_FAILED, found.status)
         loss = np.where(outcome == status.OK, loss, np.inf)
         return Evaluation(loss, gradient, curvature, found.values, outcome)
 
-    def _by_tangents(self, rung: Rung, point: np.ndarray, member: int) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and the curvature, with a lane for each unknown."""
+    def _forward_mode(self, rung: Rung, point: np.ndarray, member: int) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the curvature by forward mode, with a lane for each unknown."""
 
         def jvps(axes: range, device: jax.Device) -> tuple[np.ndarray, np.ndarray]:
             tangents = np.eye(len(axes), len(point), axes.start, point.dtype)
-            rows = self.beside(np.full(len(axes), member), np.tile(point, (len(axes), 1)), tangents)
+            rows = self.rows_for(np.full(len(axes), member), np.tile(point, (len(axes), 1)), tangents)
             return self._driver(Objective.jvp).at(rung, rows, device).others
 
         def products(axes: range, _: jax.Device) -> np.ndarray:
             with np.errstate(all="ignore"):
-                return take(root, axes) @ root.T
+                return take(factor, axes) @ factor.T
 
-        gradient, root = Workers().map(jvps, len(point), _TANGENTS_IN_A_BLOCK)
+        gradient, factor = Workers().map(jvps, len(point), _TANGENTS_IN_A_BLOCK)
         return gradient, Workers().map(products, len(point), 4 * _TANGENTS_IN_A_BLOCK)
 
     def gradients(
@@ -215,9 +215,9 @@ class ProblemBatch:
             return self.evaluate(rung, points, which, 1, device)[:2]
         return self.driver.at(rung, self._rows(points, which), device, lambda found: found.others[1:3])
 
-    def places(self, member: FitProblem) -> np.ndarray:
-        """Where each value of this member's series lies among the predictions."""
-        parts = zip(self._firsts, member.objective.series, strict=True)
+    def indices_of(self, member: FitProblem) -> np.ndarray:
+        """The index in the batch's predictions of each value of this member's series."""
+        parts = zip(self._offsets, member.objective.series, strict=True)
         return np.concatenate([first + np.arange(len(each.data)) for first, each in parts])
 
     def descend(
@@ -228,17 +228,17 @@ class ProblemBatch:
         def evaluate(points: np.ndarray, rows: np.ndarray, order: int) -> Evaluation[np.ndarray]:
             return self.evaluate(rung, points, which[rows], order, device)
 
-        def advanced(now: Descent[np.ndarray], rows: np.ndarray, steps: int) -> Descent[np.ndarray]:
-            given = self.beside(which[rows], now, np.full(len(rows), steps, np.int32))
+        def take_steps(now: Descent[np.ndarray], rows: np.ndarray, steps: int) -> Descent[np.ndarray]:
+            given = self.rows_for(which[rows], now, np.full(len(rows), steps, np.int32))
             return self.driver.at(rung, given, device, lambda found: found.others)
 
-        floors = self.loss_floors[which]
+        atols = self.loss_atols[which]
         if self.is_wide:
-            return lbfgs(evaluate, starts, which, floors, stopping)
-        return marquardt(advanced, starts.astype(self.dtype), floors, stopping)
+            return lbfgs(evaluate, starts, which, atols, stopping)
+        return marquardt(take_steps, starts.astype(self.dtype), atols, stopping)
 
     def stages(self, rtol: float = 0) -> Iterator[Stage]:
-        """The methods and tolerances to try: for the problem's own rtol, or for this looser one."""
+        """The methods and tolerances to try: for the problem's rtol, or for this looser one."""
         return self.driver.search_stages(rtol, self.is_wide)
 
     def rung_for(
@@ -251,12 +251,12 @@ class ProblemBatch:
         stages: Iterable[Stage] | None = None,
     ) -> Rung | None:
         """The first solver setting whose predictions meet `rtol` at the fraction `share` of the points."""
-        rows, judge = self._rows(points, which), self._judge(which)
-        return self.driver.common_rung(rows, stages or self.stages(), rtol, share, lowest, judge)
+        rows, measure = self._rows(points, which), self._with_atols(which)
+        return self.driver.common_rung(rows, stages or self.stages(), rtol, share, lowest, measure)
 
     def step_error(self, point: np.ndarray, member: int) -> float:
         """The error of the predictions, if the caller chose a step."""
-        return self.driver.step_error(self._rows(point[None], member), self._judge(member))
+        return self.driver.step_error(self._rows(point[None], member), self._with_atols(member))
 
-    def _judge(self, which: np.ndarray | int) -> Judge:
-        return lambda found: found._replace(floor=np.broadcast_to(self.floors[which], found.values.shape))
+    def _with_atols(self, which: np.ndarray | int) -> Judge:
+        return lambda found: found._replace(floor=np.broadcast_to(self.atols[which], found.values.shape))

@@ -19,8 +19,8 @@ from jaxepi._model.numbers import Array
 ON_BOUND = 1e-7
 # Starts agree within this fraction of a sum of squares, or this much of minus twice a log-likelihood.
 _AGREEMENT, _AGREEMENT_IN_DEVIANCE = 1e-3, 1.0
-# The precision of a uniform draw from the box, and a precision that limits nothing.
-BOX, _NO_BOX = 12.0, 1e-4
+# The precision of the uniform distribution on the unit box, and that of a nearly flat prior.
+BOX_PRECISION, _FLAT = 12.0, 1e-4
 # The variance inflation factor that usually marks collinearity.
 _COLLINEAR = 10
 # A minimum is another mode if it lies this many standard deviations away, within this confidence level.
@@ -32,11 +32,11 @@ class Estimate:
     """A minimum in the unit box.
 
     Attributes:
-        batch, member: Where the problem is compiled, and its number there.
+        batch, member: The batch in which the problem is compiled, and its index there.
         rung: The solver setting that meets `rtol` at the point.
         minima: Where each start ended.
         _found: The batch's evaluation at the point. With many unknowns it has no derivatives.
-        rise: For one of the `modes`, how much higher its deviance is than the best's.
+        delta: For one of the `modes`, its deviance minus that of the best.
     """
 
     problem: FitProblem
@@ -46,7 +46,7 @@ class Estimate:
     minima: Minima
     point: np.ndarray
     _found: Evaluation[np.ndarray]
-    rise: float = 0.0
+    delta: float = 0.0
 
     @functools.cached_property
     def found(self) -> Evaluation[np.ndarray]:
@@ -57,15 +57,15 @@ class Estimate:
 
     @functools.cached_property
     def predicted(self) -> np.ndarray:
-        return self._found.predicted[self.batch.places(self.problem)]
+        return self._found.predicted[self.batch.indices_of(self.problem)]
 
     def evaluate(self, points: np.ndarray, are_draws: bool = False) -> Evaluation[np.ndarray]:
         found = self.batch.evaluate(self.rung, points, self.member, are_draws=are_draws)
-        return found._replace(predicted=found.predicted[:, self.batch.places(self.problem)])
+        return found._replace(predicted=found.predicted[:, self.batch.indices_of(self.problem)])
 
-    def moved_to(self, point: np.ndarray, rise: float = 0.0) -> "Estimate":
+    def moved_to(self, point: np.ndarray, delta: float = 0.0) -> "Estimate":
         found = self.batch.evaluate(self.rung, point[None], self.member)
-        return replace(self, point=point, _found=take(found, 0), rise=rise)
+        return replace(self, point=point, _found=take(found, 0), delta=delta)
 
     @property
     def loss(self) -> float:
@@ -76,9 +76,9 @@ class Estimate:
         return bool(self.minima.converged[self.minima.losses.argmin()])
 
     @property
-    def others(self) -> np.ndarray:
+    def near_best(self) -> np.ndarray:
         """The points at which starts ended with nearly the same loss."""
-        margin = _AGREEMENT * self.loss + self.batch.loss_floors[self.member]
+        margin = _AGREEMENT * self.loss + self.batch.loss_atols[self.member]
         margin = margin if self.problem.objective.is_plain else _AGREEMENT_IN_DEVIANCE
         return self.minima.points[self.minima.losses <= self.loss + margin]
 
@@ -111,15 +111,15 @@ class Estimate:
 
     @functools.cached_property
     def series(self) -> list[ObservedSeries]:
-        """Each series, with the estimates of its own unknowns."""
+        """Each series, with the estimates of its observation parameters."""
         return self.problem.series_at(self.values, self.deviation)
 
     @functools.cached_property
     def deviation(self) -> float:
         """The standard deviation of the least-squares series."""
         problem = self.problem
-        misses = problem.by_series(self.predicted - problem.data)
-        pooled = [misses[name] for name, each in problem.series.items() if each.model.noise.pooled]
+        residuals = problem.by_series(self.predicted - problem.data)
+        pooled = [residuals[name] for name, each in problem.series.items() if each.model.noise.pooled]
         variance = np.mean(np.concatenate(pooled) ** 2) * self.count / self.residual_dof if pooled else 0
         return float(np.sqrt(variance)) or 1e-30
 
@@ -129,16 +129,16 @@ class Estimate:
             return loss
         return deviance_of_squares(loss, self.count, self.problem.data @ self.problem.data, np)
 
-    def rises(self, losses: Array) -> np.ndarray:
-        """How much higher the deviance is at these losses than at the estimate."""
+    def deltas(self, losses: Array) -> np.ndarray:
+        """The increase in deviance from the estimate to each of these losses."""
         return np.asarray(self.deviance(losses) - self.deviance(self._found.loss))
 
     @property
-    def per_loss(self) -> float:
-        """The derivative of `deviance` at the minimum."""
+    def loss_scale(self) -> float:
+        """The derivative of `deviance` with respect to the loss, at the minimum."""
         if not self.problem.objective.is_plain:
             return 1.0
-        return self.count / (float(self._found.loss) + 1e-2 * self.batch.loss_floors[self.member])
+        return self.count / (float(self._found.loss) + 1e-2 * self.batch.loss_atols[self.member])
 
     def log_likelihood(self) -> float:
         problem = self.problem
@@ -154,7 +154,7 @@ class Estimate:
         return is_pooled or bool(self.problem.box.axes_of("dispersion").any())
 
     @property
-    def widening(self) -> float:
+    def dof_factor(self) -> float:
         """The factor n / (n - p) by which a maximum-likelihood estimate of a variance is too small."""
         return self.count / self.residual_dof if self.scatter_is_fitted else 1.0
 
@@ -169,22 +169,23 @@ class Estimate:
     @functools.cached_property
     def precision(self) -> np.ndarray:
         """The inverse covariance of the point, by Fisher's information."""
-        return self.found.curvature * (self.per_loss / self.widening / 2) + VAGUE * np.eye(len(self.point))
+        scale = self.loss_scale / self.dof_factor / 2
+        return self.found.curvature * scale + VAGUE * np.eye(len(self.point))
 
     @functools.cached_property
     def bound_gradient(self) -> np.ndarray:
         """The gradient of the negative log-likelihood along the axes that lie on a bound; elsewhere 0."""
-        return self.found.gradient * self.on_bound * (self.per_loss / self.widening / 2)
+        return self.found.gradient * self.on_bound * (self.loss_scale / self.dof_factor / 2)
 
     @functools.cached_property
-    def root(self) -> np.ndarray:
+    def cov_root(self) -> np.ndarray:
         """A square root of the covariance, `root @ root.T`. An unknown at an active bound stays near it."""
         return covariance_root(self.precision + np.diag(self.bound_gradient**2))
 
     @functools.cached_property
-    def spread(self) -> np.ndarray:
+    def sd(self) -> np.ndarray:
         """The standard deviation along each axis of the box."""
-        return np.linalg.norm(self.root, axis=1)
+        return np.linalg.norm(self.cov_root, axis=1)
 
     @functools.cached_property
     def jacobian(self) -> np.ndarray:
@@ -197,28 +198,28 @@ class Estimate:
     def weak(self) -> np.ndarray:
         """The weakly identified axes: limited more by the box than the data, or collinear and possibly 0."""
         precision, active = self.precision, self.bound_gradient**2
-        root, unlimited = (
-            covariance_root(precision + np.diag(active + x - VAGUE), x) for x in (BOX, _NO_BOX)
+        factor, unlimited = (
+            covariance_root(precision + np.diag(active + x - VAGUE), x) for x in (BOX_PRECISION, _FLAT)
         )
-        covariance = root @ root.T
-        by_the_box = BOX * (covariance**2).sum(1) > np.diag(covariance) / 2
-        reaches_zero = 2 * np.linalg.norm(self.jacobian @ root, axis=1) > abs(self.vector)
+        covariance = factor @ factor.T
+        box_limited = BOX_PRECISION * (covariance**2).sum(1) > np.diag(covariance) / 2
+        reaches_zero = 2 * np.linalg.norm(self.jacobian @ factor, axis=1) > abs(self.vector)
         collinear = (unlimited**2).sum(1) * (np.diag(precision) + active) > _COLLINEAR
         # Nuisance parameters need not be identifiable.
-        return (by_the_box | (reaches_zero & collinear)) & ~self.problem.box.axes_of("dispersion", "past")
+        return (box_limited | (reaches_zero & collinear)) & ~self.problem.box.axes_of("dispersion", "past")
 
-    def _is_apart(self, points: np.ndarray) -> np.ndarray:
+    def _is_far(self, points: np.ndarray) -> np.ndarray:
         away = points - self.point
         return ((away @ self.precision) * away).sum(axis=-1) > _APART**2
 
     @functools.cached_property
     def modes(self) -> list["Estimate"]:
         """This minimum, then others that fit nearly as well. A flat ridge counts as a single mode."""
-        found, points = [self], self.problem.box.in_order(self.minima.points[self.minima.converged])
-        if not len(points := points[self._is_apart(points)]) or self.weak.any():
+        found, points = [self], self.problem.box.sort_times(self.minima.points[self.minima.converged])
+        if not len(points := points[self._is_far(points)]) or self.weak.any():
             return found
-        rises, limit = self.rises(self.evaluate(points).loss), self.sandwich.thresholds(_MODE_LEVEL).max()
-        for point, rise in sorted(zip(points, rises, strict=True), key=lambda pair: pair[1]):
-            if rise < limit and len(found) <= _MOST_OTHER_MODES and all(x._is_apart(point) for x in found):
-                found.append(self.moved_to(point, max(float(rise), 0.0)))
+        deltas, limit = self.deltas(self.evaluate(points).loss), self.sandwich.thresholds(_MODE_LEVEL).max()
+        for point, delta in sorted(zip(points, deltas, strict=True), key=lambda pair: pair[1]):
+            if delta < limit and len(found) <= _MOST_OTHER_MODES and all(x._is_far(point) for x in found):
+                found.append(self.moved_to(point, max(float(delta), 0.0)))
         return found

@@ -40,7 +40,7 @@ _ARMIJO = 1e-4
 # The number of consecutive negligible steps that end a search. Fewer suffice with the full curvature.
 _STALLS_WITH_SECANTS, _STALLS_WITH_CURVATURE = 4, 2
 # A search with a looser tolerance than this is coarse.
-_ROUGH = 1e-6
+_COARSE = 1e-6
 # About this many L-BFGS steps reduce the loss as much as one Levenberg-Marquardt step.
 _STEPS_FOR_ONE = 3
 # A precise search recomputes the curvature after `_STEPS_A_ROUND` steps, at most `_MOST_ROUNDS` times.
@@ -72,7 +72,7 @@ class Descent(NamedTuple, Generic[A]):
     Attributes:
         scales: A decaying maximum of each unknown's curvature.
         damping: The damping, relative to the scales. A step that fails multiplies it by `growth`.
-        stalls: How many steps in a row have gained less than `tolerance` times the loss and its `floor`.
+        stalls: How many steps in a row have gained less than `tolerance * (abs(loss) + atol)`.
     """
 
     point: A
@@ -84,20 +84,20 @@ class Descent(NamedTuple, Generic[A]):
     growth: A
     stalls: A
     tolerance: A
-    floor: A
+    atol: A
 
     @staticmethod
-    def begun(
-        points: np.ndarray, damping: float = 1, tolerance: float = 0, floors: np.ndarray | float = 0
+    def initial(
+        points: np.ndarray, damping: float = 1, tolerance: float = 0, atols: np.ndarray | float = 0
     ) -> "Descent[np.ndarray]":
         """The initial state of many starts, on the host."""
         (count, size), dtype = points.shape, points.dtype
-        loss, *scalars = (np.full(count, x, dtype) for x in (np.nan, damping, 2, 0, tolerance, floors))
+        loss, *scalars = (np.full(count, x, dtype) for x in (np.nan, damping, 2, 0, tolerance, atols))
         gradient, scales = np.zeros((2, count, size), dtype)
         return Descent._make((points, loss, gradient, np.zeros((count, size, size), dtype), scales, *scalars))
 
     @property
-    def going(self) -> Array:
+    def active(self) -> Array:
         return (self.loss != np.inf) & (self.stalls < _STALLS) & (self.damping < _MOST_DAMPING)
 
 
@@ -135,8 +135,8 @@ def _step(
     found = evaluate(tried)
     # The curvature is not finite if any derivative is not.
     total = found.loss + lax.reduce_sum(found.gradient, [0]) + lax.reduce_sum(found.curvature, [0, 1])
-    is_spoiled = (found.status == status.OK) & ~lax.is_finite(total)
-    outcome = jnp.where(is_spoiled, status.SOLVER_FAILED, found.status)
+    is_nonfinite = (found.status == status.OK) & ~lax.is_finite(total)
+    outcome = jnp.where(is_nonfinite, status.SOLVER_FAILED, found.status)
     trial = tried, jnp.where(outcome == status.OK, found.loss, np.inf), found.gradient, found.curvature
     gained = loss - trial[1]
     better = gained > 0
@@ -145,8 +145,8 @@ def _step(
     # The gain ratio, of the actual to the predicted decrease, sets the next damping.
     ratio = lax.min(gained, predicted) / (predicted + tiny)
     factor = jnp.where(better, jnp.maximum(0.2, 1 - (2 * ratio - 1) ** 3), jnp.where(is_first, 1, now.growth))
-    small = now.tolerance * (jnp.abs(loss) + now.floor)
-    is_stalled = (jnp.abs(gained) <= small) & (predicted <= small)
+    negligible = now.tolerance * (jnp.abs(loss) + now.atol)
+    is_stalled = (jnp.abs(gained) <= negligible) & (predicted <= negligible)
     stalls = jnp.where(is_stalled, now.stalls + 1, jnp.where(better, 0, now.stalls))
     damping = jnp.maximum(now.damping * factor, 1 / _MOST_DAMPING)
     growth = jnp.where(better | is_first, 2, 2 * now.growth)
@@ -161,11 +161,11 @@ def advance(objective: Objective, method: Method, level: Level, now: Descent[Arr
     """
     evaluate = functools.partial(objective.evaluate, method, level, searching=now.tolerance > 0)
     blank = lax.full([sum(each.data.size for each in objective.series)], 0, now.point.dtype)
-    begun: tuple[Descent[Array], Array, Array] = now, blank, np.array(status.OK, np.int8)
+    initial: tuple[Descent[Array], Array, Array] = now, blank, np.array(status.OK, np.int8)
     now, predicted, outcome = lax.while_loop(
-        lambda carry: (carry[0] < steps) & carry[1][0].going,
+        lambda carry: (carry[0] < steps) & carry[1][0].active,
         lambda carry: (carry[0] + 1, _step(evaluate, carry[1][0])),
-        (np.int32(0), begun),
+        (np.int32(0), initial),
     )[1]
     return Attempt(predicted, outcome, np.zeros((), predicted.dtype), now)
 
@@ -179,38 +179,38 @@ class Minima(NamedTuple):
 
 
 def is_stationary(
-    points: np.ndarray, loss: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, floors: np.ndarray
+    points: np.ndarray, loss: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, atols: np.ndarray
 ) -> np.ndarray:
     """Whether no move of one unknown within its bounds would lower the quadratic model noticeably."""
     diagonal = np.einsum("nii->ni", curvature)
     with np.errstate(over="ignore", invalid="ignore"):
         move = np.clip(-gradient / np.maximum(diagonal, 1e-300), -points, 1 - points)
         gain = np.max(-move * (gradient + 0.5 * diagonal * move), axis=1)
-        return np.isfinite(loss) & (gain <= _STATIONARY * abs(loss) + floors)
+        return np.isfinite(loss) & (gain <= _STATIONARY * abs(loss) + atols)
 
 
 def marquardt(
-    advanced: Callable[[Descent[np.ndarray], np.ndarray, int], Descent[np.ndarray]],
+    take_steps: Callable[[Descent[np.ndarray], np.ndarray, int], Descent[np.ndarray]],
     starts: np.ndarray,
-    floors: np.ndarray,
+    atols: np.ndarray,
     stopping: Stopping,
 ) -> Minima:
     """Minimise from each start. Those that have finished are not evaluated again.
 
     Args:
-        advanced: The result of `advance` for the starts with the given indices.
-        floors: For each start, a loss so small that it counts as zero.
+        take_steps: The result of `advance` for the starts with the given indices.
+        atols: For each start, the absolute tolerance of the loss.
     """
-    every = Descent.begun(starts.copy(), stopping.damping, stopping.tolerance, floors)
-    going = np.arange(len(starts))
+    every = Descent.initial(starts.copy(), stopping.damping, stopping.tolerance, atols)
+    active = np.arange(len(starts))
     for left in range(stopping.most_steps + 1, 0, -_STEPS_A_CALL):
-        moved = advanced(take(every, going), going, min(_STEPS_A_CALL, left))
-        put(every, going, moved)
-        if not len(going := going[moved.going]):
+        moved = take_steps(take(every, active), active, min(_STEPS_A_CALL, left))
+        put(every, active, moved)
+        if not len(active := active[moved.active]):
             break
     points, loss, gradient, curvature = (part.astype(float) for part in every[:4])
-    converged = is_stationary(points, loss, gradient, curvature, floors)
-    converged[going] &= abs(loss[going]) <= every.floor[going]
+    converged = is_stationary(points, loss, gradient, curvature, atols)
+    converged[active] &= abs(loss[active]) <= every.atol[active]
     return Minima(points, loss, converged)
 
 
@@ -222,64 +222,64 @@ class _Lbfgs:
         curvature: Each start's initial Hessian. Without it, a diagonal one is estimated from the secants.
     """
 
-    def __init__(self, evaluate: Evaluate, starts: np.ndarray, floors: np.ndarray, tolerance: float) -> None:
-        self.evaluate, self.floors, self.tolerance = evaluate, floors, tolerance
+    def __init__(self, evaluate: Evaluate, starts: np.ndarray, atols: np.ndarray, tolerance: float) -> None:
+        self.evaluate, self.atols, self.tolerance = evaluate, atols, tolerance
         self.points, found = starts.astype(float), evaluate(starts, np.arange(len(starts)), 1)
         self.loss, self.gradient = found.loss.astype(float), found.gradient.astype(float)
         self.moves, self.changes = np.zeros((2, len(starts), _MEMORY, starts.shape[1]))
         self.curvature: np.ndarray | None = None
 
-    def small(self, rows: np.ndarray) -> np.ndarray:
-        return self.tolerance * (abs(self.loss[rows]) + self.floors[rows])
+    def negligible(self, rows: np.ndarray) -> np.ndarray:
+        return self.tolerance * (abs(self.loss[rows]) + self.atols[rows])
 
     def _preconditioned(self, rows: np.ndarray, free: np.ndarray, vector: np.ndarray) -> np.ndarray:
         """`vector` times the inverse of the initial Hessian of the `free` unknowns."""
         if self.curvature is not None:
             system, identity = self.curvature[rows], np.eye(vector.shape[1])
-            own = np.einsum("nii->ni", system)
+            diag = np.einsum("nii->ni", system)
             # A small ridge keeps an unidentified direction from dominating the step.
-            system += (1e-8 * own + 1e-13 * own.max(axis=1, keepdims=True) + 1e-300)[:, None] * identity
+            system += (1e-8 * diag + 1e-13 * diag.max(axis=1, keepdims=True) + 1e-300)[:, None] * identity
             system = np.where(free[:, None] & free[:, :, None] & np.isfinite(system), system, identity)
             return np.linalg.solve(system, (vector * free)[..., None])[..., 0]
-        fading = 0.5 ** np.arange(_MEMORY)
-        moved, changed = (fading @ each[rows] ** 2 for each in (self.moves, self.changes))
-        own = np.sqrt(moved / changed)
-        own = np.where((own > 0) & (own < np.inf), own, _LONGEST / 4 / (abs(vector) + 1e-300))
+        decay = 0.5 ** np.arange(_MEMORY)
+        moved, changed = (decay @ each[rows] ** 2 for each in (self.moves, self.changes))
+        diag = np.sqrt(moved / changed)
+        diag = np.where((diag > 0) & (diag < np.inf), diag, _LONGEST / 4 / (abs(vector) + 1e-300))
         move, change = self.moves[rows, 0] * free, self.changes[rows, 0] * free
-        size = np.vecdot(move, change) / np.vecdot(change, own * change)
-        return vector * own * np.where(size > 0, size, 1)[:, None]
+        size = np.vecdot(move, change) / np.vecdot(change, diag * change)
+        return vector * diag * np.where(size > 0, size, 1)[:, None]
 
     def _direction(self, rows: np.ndarray) -> np.ndarray:
         """The two-loop recursion, on the unknowns whose bounds are not active."""
         points, gradient = self.points[rows], self.gradient[rows]
         free = ~(((points <= 0) & (gradient >= 0)) | ((points >= 1) & (gradient <= 0)))
         moves, changes = (each[rows].swapaxes(0, 1) * free for each in (self.moves, self.changes))
-        products, vector, shares = np.vecdot(moves, changes), -gradient * free, []
+        products, vector, alphas = np.vecdot(moves, changes), -gradient * free, []
         lengths = np.sqrt(np.vecdot(moves, moves) * np.vecdot(changes, changes))
         weights = np.where(products > 1e-10 * lengths, 1 / products, 0)
         for move, change, weight in zip(moves, changes, weights, strict=True):
-            shares.append(weight * np.vecdot(move, vector))
-            vector = vector - shares[-1][:, None] * change
+            alphas.append(weight * np.vecdot(move, vector))
+            vector = vector - alphas[-1][:, None] * change
         step = self._preconditioned(rows, free, vector) * free
-        for move, change, weight, share in list(zip(moves, changes, weights, shares, strict=True))[::-1]:
-            step += (share - weight * np.vecdot(change, step))[:, None] * move
+        for move, change, weight, alpha in list(zip(moves, changes, weights, alphas, strict=True))[::-1]:
+            step += (alpha - weight * np.vecdot(change, step))[:, None] * move
         return np.nan_to_num(step * np.minimum(1, _LONGEST / abs(step).max(axis=1, keepdims=True)))
 
     def descend(self, rows: np.ndarray, most_steps: int, most_stalls: int) -> np.ndarray:
         """Take steps with a backtracking line search. Returns the starts that have not yet stalled."""
         count = len(self.points)
-        steps, stalls, fresh = np.zeros_like(self.points), np.zeros(count), np.ones(count, bool)
+        steps, stalls, accepted = np.zeros_like(self.points), np.zeros(count), np.ones(count, bool)
         for _ in range(most_steps):
             if not len(rows):
                 break
-            steps[rows[fresh[rows]]] = self._direction(rows[fresh[rows]])
+            steps[rows[accepted[rows]]] = self._direction(rows[accepted[rows]])
             tried = np.clip(self.points[rows] + steps[rows], 0, 1)
             found, move = self.evaluate(tried, rows, 1), tried - self.points[rows]
             predicted, gained = -np.vecdot(self.gradient[rows], move), self.loss[rows] - found.loss
-            fresh[rows] = better = (gained > 0) & (gained >= _ARMIJO * predicted)
+            accepted[rows] = better = (gained > 0) & (gained >= _ARMIJO * predicted)
             shorter = np.nan_to_num(0.5 * predicted / (predicted - gained)).clip(0.1, 0.5)
             steps[rows] *= shorter[:, None]
-            is_small = np.maximum(abs(gained), abs(predicted)) <= self.small(rows)
+            is_small = np.maximum(abs(gained), abs(predicted)) <= self.negligible(rows)
             stalls[rows] = np.where(is_small, stalls[rows] + 1, np.where(better, 0, stalls[rows]))
             moved = rows[better]
             for memory, newest in (self.moves, move), (self.changes, found.gradient - self.gradient[rows]):
@@ -291,14 +291,14 @@ class _Lbfgs:
 
 
 def lbfgs(
-    evaluate: Evaluate, starts: np.ndarray, kinds: np.ndarray, floors: np.ndarray, stopping: Stopping
+    evaluate: Evaluate, starts: np.ndarray, members: np.ndarray, atols: np.ndarray, stopping: Stopping
 ) -> Minima:
-    """As `marquardt`. Starts of equal `kinds` have the same loss function."""
+    """As `marquardt`. Starts with the same entry in `members` have the same loss function."""
     _, tolerance, most_steps = stopping
     with np.errstate(all="ignore"):
-        search = _Lbfgs(evaluate, starts, floors, tolerance)
+        search = _Lbfgs(evaluate, starts, atols, tolerance)
         rows, converged = np.flatnonzero(np.isfinite(search.loss)), np.zeros(len(starts), bool)
-        if tolerance > _ROUGH:
+        if tolerance > _COARSE:
             search.tolerance = tolerance / _STEPS_FOR_ONE**2
             search.descend(rows, _STEPS_FOR_ONE * most_steps, _STALLS_WITH_SECANTS)
             return Minima(search.points, search.loss, converged)
@@ -307,17 +307,17 @@ def lbfgs(
         for _ in range(min(most_steps, _MOST_ROUNDS)):
             for row in rows:
                 is_near = abs(found_at - search.points[row]).max(1) < _NEAR
-                if len(near := np.flatnonzero(is_near & (kinds == kinds[row]))):
+                if len(near := np.flatnonzero(is_near & (members == members[row]))):
                     curvature[row], found_at[row] = curvature[near[0]], found_at[near[0]]
                 else:
                     found_at[row] = search.points[row]
                     curvature[row] = evaluate(found_at[[row]], np.array([row]), 2).curvature[0]
             search.moves[:], before = 0, search.loss[rows]
             left = search.descend(rows, _STEPS_A_ROUND, _STALLS_WITH_CURVATURE)
-            is_minimum = is_stationary(search.points, search.loss, search.gradient, curvature, floors)
+            is_minimum = is_stationary(search.points, search.loss, search.gradient, curvature, atols)
             converged[rows] = is_minimum[rows] & ~np.isin(rows, left)
             strayed = abs(found_at - search.points)[rows].max(axis=1) >= _NEAR
-            rows = rows[(strayed | ~converged[rows]) & (before - search.loss[rows] > search.small(rows))]
+            rows = rows[(strayed | ~converged[rows]) & (before - search.loss[rows] > search.negligible(rows))]
             if not len(rows):
                 break
         converged[rows] = False

@@ -30,11 +30,11 @@ from jaxepi._words import number
 if TYPE_CHECKING:
     import optax
 
-# Far from a minimum, a few percent of error in the model do no harm. Half of a few pilot starts must meet it.
+# Far from a minimum, a few percent of solver error do no harm. Half of a few pilot starts must meet it.
 _COARSE_RTOL, _COARSE_SHARE, _PILOT = 5e-2, 0.5, 8
-# If a larger share of the starts fails, they repay compiling a method for stiff runs.
-_MOST_LEFT_OUT = 0.25
-# The starts that go on to the finer tolerances.
+# If a larger fraction of the starts fails, it is worth compiling a method for stiff runs.
+_MOST_FAILED = 0.25
+# The number of best starts that continue at the finer tolerances.
 _LEADERS = 8
 # Stopping rules: for all starts; for the leaders, coarsely and at `rtol`; and for updating an earlier fit.
 _COARSE, _LEADING = Stopping(1e-2, 1e-4, 100), Stopping(1e-5, 1e-7, 100)
@@ -44,7 +44,7 @@ _UNKNOWNS_FOR_A_ROUND, _MOST_ROUNDS = 4, 12
 # The fewest and the most starts that a core takes at a time.
 _BLOCK_STARTS = 32, 512
 # A roughness that is fitted is updated until it changes by less than this fraction.
-_MOST_UPDATES, _SETTLED = 100, 1e-3
+_MOST_UPDATES, _ROUGHNESS_RTOL = 100, 1e-3
 # The optimiser works on logits, which cannot leave the box. A start on a bound is moved this far inside.
 _MARGIN = 1e-3
 
@@ -55,34 +55,34 @@ def search(problems: Mapping[str, FitProblem], earlier: Sequence[Estimate] = ())
     Args:
         earlier: An estimate of a similar problem for each. The search then starts from the guesses alone.
     """
-    found = _searched(problems, earlier)
+    found = _search_batches(problems, earlier)
     if not any(each.roughness_ranges for each in problems.values()):
         return found
     for _ in range(_MOST_UPDATES):
-        problems = dict(zip(problems, map(_with_likelier_roughness, found), strict=True))
+        problems = dict(zip(problems, map(_update_roughness, found), strict=True))
         pairs = zip(found, problems.values(), strict=True)
         ratios = [old.problem.roughness[name] / x for old, new in pairs for name, x in new.roughness.items()]
-        if np.allclose(ratios, 1, rtol=_SETTLED):
+        if np.allclose(ratios, 1, rtol=_ROUGHNESS_RTOL):
             break
-        found = _searched(problems, found)
-    return _searched({name: _with_settled_roughness(each) for name, each in problems.items()}, earlier)
+        found = _search_batches(problems, found)
+    return _search_batches({name: _fix_roughness(each) for name, each in problems.items()}, earlier)
 
 
-def _searched(problems: Mapping[str, FitProblem], earlier: Sequence[Estimate]) -> list[Estimate]:
+def _search_batches(problems: Mapping[str, FitProblem], earlier: Sequence[Estimate]) -> list[Estimate]:
     groups, found = defaultdict(list), {}
     for name, problem in problems.items():
         groups[shape_of(problem)].append(name)
     for names in groups.values():
         group, members = [problems[name] for name in names], np.arange(len(names))
         batch = ProblemBatch(group[0], [each.objective for each in group])
-        with recording() as paths, batch.on_our_threads():
-            minima = _unsearched(np.array([each.guess[None] if earlier else each.starts() for each in group]))
+        with recording() as paths, batch.limit_blas():
+            minima = _new_minima(np.array([each.guess[None] if earlier else each.starts() for each in group]))
             if earlier:
                 rung = earlier[list(problems).index(names[0])].rung
                 rung = _refine(batch, rung, minima, group[0].setting.accuracy.rtol, _UPDATING)
             else:
                 rung = _from_many_starts(batch, minima, names)
-            best = batch.problem.box.in_order(minima.points[members, minima.losses.argmin(1)])
+            best = batch.problem.box.sort_times(minima.points[members, minima.losses.argmin(1)])
             at_best = batch.evaluate(rung, best, members)
         batch.ran_on = str(paths)
         for n, name in enumerate(names):
@@ -90,7 +90,7 @@ def _searched(problems: Mapping[str, FitProblem], earlier: Sequence[Estimate]) -
     return [found[name] for name in problems]
 
 
-def _unsearched(starts: np.ndarray) -> Minima:
+def _new_minima(starts: np.ndarray) -> Minima:
     """`starts` is shaped (member, start, axis). The functions below update these minima in place."""
     return Minima(starts.astype(float), np.full(starts.shape[:2], np.inf), np.zeros(starts.shape[:2], bool))
 
@@ -113,13 +113,13 @@ def _from_many_starts(batch: ProblemBatch, minima: Minima, names: list[str]) -> 
             _descend(batch, rung, minima, failed, _COARSE, Workers())
         return bool(np.isfinite(minima.losses[failed]).any())
 
-    # Wide bounds hold rates that need shorter steps. Going on to the last stage would import diffrax.
+    # Wide bounds include rates that need shorter steps. The last stage is skipped, as it imports diffrax.
     stage = next(stage for stage in batch.stages(_COARSE_RTOL) if stage.method == coarse.method)
     for rung in [rung for rung in rungs([stage]) if rung.level.cuts > coarse.level.cuts][:2]:
         if rescues_any(rung):
             coarse = rung
     # Where much of the box is stiff, the minimum may lie there.
-    if np.isinf(minima.losses).mean() > _MOST_LEFT_OUT:
+    if np.isinf(minima.losses).mean() > _MOST_FAILED:
         every = rungs(batch.stages(_COARSE_RTOL))
         stiff = next((rung for rung in every if rung.method.scheme == "rosenbrock"), coarse)
         if stiff.method != coarse.method and rescues_any(stiff):
@@ -137,7 +137,7 @@ def _from_many_starts(batch: ProblemBatch, minima: Minima, names: list[str]) -> 
     # A long valley is cheaper to cross at the coarse tolerance, unless that takes another Hessian.
     if not batch.is_wide:
         _descend(batch, coarse, minima, _leaders(minima), _LEADING, Workers())
-    # The starts may have needed a sturdier method than the minimum does.
+    # The starts may have needed a more robust method than the minimum does.
     rung = _rung_at_best(batch, minima, rtol, coarse if coarse.method == usual.method else None)
     for _ in range(1 if batch.is_wide else 1 + min(size // _UNKNOWNS_FOR_A_ROUND, _MOST_ROUNDS)):
         rung = _refine(batch, rung, minima, rtol, _REFINING)
@@ -150,7 +150,7 @@ def refit(
     batch: ProblemBatch, rung: Rung, starts: np.ndarray, rtol: float, stopping: Stopping
 ) -> tuple[Minima, Rung]:
     """Refit each member from one nearby start, at the accuracy `rung` or a finer one if `rtol` needs it."""
-    minima = _unsearched(starts[:, None])
+    minima = _new_minima(starts[:, None])
     rung = _refine(batch, rung, minima, rtol, stopping)
     return take(minima, np.s_[:, 0]), rung
 
@@ -167,7 +167,7 @@ def _descend(
 
     explores, count, workers = stopping is _COARSE, len(starts), workers.for_runs(len(starts))
     # A start's largest parts are its curvature and its member's data.
-    row_bytes = 8 * (batch.problem.box.size**2 + batch.own_leaves.shape[1])
+    row_bytes = 8 * (batch.problem.box.size**2 + batch.varying_leaves.shape[1])
     # The refits of a large model share one block, so that the last to finish still fill the lanes.
     wanted = _BLOCK_STARTS[1] if batch.is_large and not explores else np.clip(count // 16, *_BLOCK_STARTS)
     size = workers.block_size(count, row_bytes, int(wanted))
@@ -180,10 +180,10 @@ def _leaders(minima: Minima) -> np.ndarray:
 
 
 def _rung_at_best(batch: ProblemBatch, minima: Minima, rtol: float, lowest: Rung | None) -> Rung:
-    sound = np.flatnonzero(np.isfinite(minima.losses).any(axis=1))
-    if lowest is not None and not len(sound):
+    finite = np.flatnonzero(np.isfinite(minima.losses).any(axis=1))
+    if lowest is not None and not len(finite):
         return lowest
-    rung = batch.rung_for(minima.points[sound, minima.losses[sound].argmin(1)], sound, rtol, lowest=lowest)
+    rung = batch.rung_for(minima.points[finite, minima.losses[finite].argmin(1)], finite, rtol, lowest=lowest)
     if rung is None:
         raise SolverError(f"At the best point of the fit, {status.REASONS[status.NOT_ACCURATE]}.")
     return rung
@@ -225,16 +225,16 @@ def _stepper(
     optimizer = optax.with_extra_args_support(given)
 
     def step(shared: tuple[Level, Packed], row: tuple[jax.Array, ...]) -> tuple[Array, optax.OptState, Array]:
-        (level, packed), (leaves, floor, logits, state, loss, gradient) = shared, row
+        (level, packed), (leaves, atol, logits, state, loss, gradient) = shared, row
 
         # Only an optimiser with a line search calls this, and only then is the model compiled into the step.
         @taped
         def value_fn(logits: Array) -> Array:
             (loss,) = member(packed, leaves).predict(method, level, jax.nn.sigmoid(logits)).others
-            return jnp.arcsinh(loss / floor)
+            return jnp.arcsinh(loss / atol)
 
-        value, point = jnp.arcsinh(loss / floor), jax.nn.sigmoid(logits)
-        grad = jnp.where(jnp.isfinite(value), gradient * point * (1 - point) / jnp.hypot(loss, floor), 0)
+        value, point = jnp.arcsinh(loss / atol), jax.nn.sigmoid(logits)
+        grad = jnp.where(jnp.isfinite(value), gradient * point * (1 - point) / jnp.hypot(loss, atol), 0)
         updates, state = optimizer.update(grad, state, logits, value=value, grad=grad, value_fn=value_fn)
         moved = jnp.where(jnp.isfinite(logits + updates), logits + updates, logits)
         return moved, state, jax.nn.sigmoid(moved)
@@ -254,19 +254,19 @@ def explore(
     points = np.clip(starts, _MARGIN, 1 - _MARGIN).astype(batch.dtype)
     logits = np.log(points / (1 - points))
     best, least = starts.copy(), np.full(len(starts), np.inf)
-    state, floors = init((), logits, device), batch.loss_floors[which].astype(batch.dtype)
+    state, atols = init((), logits, device), batch.loss_atols[which].astype(batch.dtype)
     for left in range(calibration.optimizer_steps, -1, -1):
         loss, gradient = batch.gradients(rung, points, which, device)
         better = loss < least
         best[better], least[better] = points[better], loss[better]
         if left:
-            rows = batch.beside(which, floors, logits, state, loss, gradient)
+            rows = batch.rows_for(which, atols, logits, state, loss, gradient)
             logits, state, points = step((level, batch.shared), rows, device)
     return best
 
 
-def _with_likelier_roughness(estimate: Estimate) -> FitProblem:
-    """The problem with a likelier roughness of each curve that has a range for it.
+def _update_roughness(estimate: Estimate) -> FitProblem:
+    """The problem after one marginal-likelihood update of each roughness that is being fitted.
 
     Fitted jointly with the knots, a roughness would shrink to 0, where the prior's density is infinite. So
     the knots are integrated out, by the updates of Fellner and Schall (Wood and Fasiolo 2017). A gamma prior
@@ -275,19 +275,19 @@ def _with_likelier_roughness(estimate: Estimate) -> FitProblem:
     problem, box, found = estimate.problem, estimate.problem.box, estimate.found
     precision = found.curvature / 2 + np.diag(VAGUE + estimate.bound_gradient**2)
     moves = box.by_name((estimate.jacobian @ covariance_root(precision)).T)
-    steps = problem.roughness
+    walk_sds = problem.roughness
     for name, (low, high) in problem.roughness_ranges.items():
         values, draws = estimate.values[name], moves[name]
         if box.is_log(name):
             values, draws = np.log(values), draws / values
         changes, variance = np.diff(values, axis=0), np.sum(np.diff(draws, axis=1) ** 2)
-        freedom = max(changes.size - variance / steps[name] ** 2, 1e-6)
-        steps[name] = np.clip(np.sqrt((np.sum(changes**2) + steps[name] ** 2) / freedom), low, high)
-    priors = replace(problem.objective.priors, steps=tuple(map(np.asarray, steps.values())))
+        dof = max(changes.size - variance / walk_sds[name] ** 2, 1e-6)
+        walk_sds[name] = np.clip(np.sqrt((np.sum(changes**2) + walk_sds[name] ** 2) / dof), low, high)
+    priors = replace(problem.objective.priors, walk_sds=tuple(map(np.asarray, walk_sds.values())))
     return replace(problem.changed(priors=priors), guess=estimate.point)
 
 
-def _with_settled_roughness(problem: FitProblem) -> FitProblem:
+def _fix_roughness(problem: FitProblem) -> FitProblem:
     """The problem with its roughness held where it is, and a remark on that."""
     remarks = tuple(
         f"The roughness of {name} was fitted as {number(problem.roughness[name], 3)}"

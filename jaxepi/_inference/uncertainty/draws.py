@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 # Far from a bound, one sweep of the Gibbs sampler is exact. The rest are for corners of the box.
 _GIBBS_SWEEPS = 12
 # The split normal probes its widest axes, at these multiples of two standard deviations.
-_MOST_AXES, _STRETCHES = 4, np.array([1, 1.25, 1.5, 2, 2.5, 3])
+_MOST_AXES, _SCALES = 4, np.array([1, 1.25, 1.5, 2, 2.5, 3])
 # Newton's steps end once every draw is within this many standard deviations of its goal.
 _MOST_NEWTON_STEPS, _NEWTON_TOLERANCE = 3, 0.05
 # A draw fails the check if its deviance lies in this tail, or is this many times what a quadratic predicts.
@@ -77,11 +77,11 @@ def excess_deviance(estimate: Estimate, points: np.ndarray) -> np.ndarray:
     from scipy import special
 
     losses, away = estimate.evaluate(points, are_draws=True).loss, points - estimate.point
-    rise = estimate.rises(losses) / estimate.widening
+    delta = estimate.deltas(losses) / estimate.dof_factor
     # A wide sandwich sets a high limit, which must not excuse a draw near the estimate that fits badly.
     quadratic = ((away @ estimate.precision + 2 * estimate.bound_gradient) * away).sum(1)
-    own = _MOST_OVER_QUADRATIC * quadratic + special.chdtri(away.shape[1] + estimate.on_bound.sum(), _TAIL)
-    return rise - np.minimum(estimate.sandwich.critical_rise(_TAIL), own)
+    limit = _MOST_OVER_QUADRATIC * quadratic + special.chdtri(away.shape[1] + estimate.on_bound.sum(), _TAIL)
+    return delta - np.minimum(estimate.sandwich.critical_delta(_TAIL), limit)
 
 
 def laplace(estimate: Estimate, count: int, random: np.random.Generator) -> np.ndarray:
@@ -99,8 +99,8 @@ def laplace(estimate: Estimate, count: int, random: np.random.Generator) -> np.n
         curvature = max(direction @ product, VAGUE)
         mean = -((points - estimate.point) @ product + gradient @ direction) / curvature
         deviation, moving = np.sqrt(factors / curvature), abs(direction) > 1e-14
-        walls = (np.array([0, 1])[:, None, None] - points[:, moving]) / direction[moving]
-        low, high = walls.min(0).max(1), walls.max(0).min(1)
+        to_faces = (np.array([0, 1])[:, None, None] - points[:, moving]) / direction[moving]
+        low, high = to_faces.min(0).max(1), to_faces.max(0).min(1)
         step = mean + deviation * _truncated_normal(random, *(np.array([low, high]) - mean) / deviation)
         points = np.clip(points + np.clip(step, low, high)[:, None] * direction, 0, 1)
     # For a dispersion too small to measure, the likelihood is flat in the logarithm but normal in the value.
@@ -121,8 +121,8 @@ def _truncated_normal(random: np.random.Generator, low: np.ndarray, high: np.nda
     sign = np.where(low + high > 0, -1, 1)
     below, above = special.log_ndtr(np.sort([sign * low, sign * high], axis=0))
     # Stratified, so that the ends of an interval depend less on the seed.
-    share = (random.permutation(len(low)) + random.random(len(low))) / len(low)
-    return sign * special.ndtri_exp(np.logaddexp(below + np.log1p(-share), above + np.log(share)))
+    uniform = (random.permutation(len(low)) + random.random(len(low))) / len(low)
+    return sign * special.ndtri_exp(np.logaddexp(below + np.log1p(-uniform), above + np.log(uniform)))
 
 
 def around_modes(
@@ -133,7 +133,7 @@ def around_modes(
         return draw(estimate, count, random)
     # The posterior probability of each mode is by Laplace's approximation.
     inflation = estimate.sandwich.inflation.mean()
-    deviances = np.array([x.rise / inflation + np.linalg.slogdet(x.precision)[1] for x in modes])
+    deviances = np.array([x.delta / inflation + np.linalg.slogdet(x.precision)[1] for x in modes])
     weights = np.exp((deviances.min() - deviances) / 2)
     counts = random.multinomial(count, weights / weights.sum())
     parts = [draw(mode, n, random) for mode, n in zip(modes, counts, strict=True) if n]
@@ -141,7 +141,7 @@ def around_modes(
 
 
 def _randomize_then_optimize(estimate: Estimate, count: int, random: np.random.Generator) -> np.ndarray:
-    return _optimized(estimate, _split_normal(estimate, laplace(estimate, count, random)))
+    return _project(estimate, _split_normal(estimate, laplace(estimate, count, random)))
 
 
 def _is_inside(points: np.ndarray) -> np.ndarray:
@@ -149,7 +149,7 @@ def _is_inside(points: np.ndarray) -> np.ndarray:
 
 
 def _split_normal(estimate: Estimate, points: np.ndarray) -> np.ndarray:
-    """Laplace's draws, stretched on each side until the deviance rises as its quadratic does (Geweke 1989).
+    """Laplace's draws, rescaled on each side until the deviance rises as its quadratic does (Geweke 1989).
 
     Without it, the draws for delayed reports in benchmarks/coverage.py cover 86% of the time, not 90%. No
     side shrinks, since a probe can leave a curved valley and find it too steep.
@@ -160,19 +160,19 @@ def _split_normal(estimate: Estimate, points: np.ndarray) -> np.ndarray:
     widest = np.argsort(-np.linalg.norm(root, axis=0))[:_MOST_AXES]
     axes = root.T[widest] @ np.eye(len(free))[free]
     moves = 2 * np.vstack([-axes, axes])
-    probes = (estimate.point + _STRETCHES[:, None, None] * moves).reshape(-1, len(free))
-    losses = estimate.evaluate(_optimized(estimate, np.clip(probes, 0, 1)), are_draws=True).loss
+    probes = (estimate.point + _SCALES[:, None, None] * moves).reshape(-1, len(free))
+    losses = estimate.evaluate(_project(estimate, np.clip(probes, 0, 1)), are_draws=True).loss
     # This uses the fitted noise variance, since the draws already have Student's tails.
-    rises = (losses - estimate.found.loss) * estimate.per_loss / estimate.widening
-    rises = np.where(_is_inside(probes).all(1) & np.isfinite(rises), np.maximum(rises, 0), 1e30)
-    shares = rises.reshape(len(_STRETCHES), -1) / ((moves @ estimate.precision) * moves).sum(1)
-    stretches = np.array([np.interp(1, np.sqrt(np.maximum.accumulate(x)), _STRETCHES) for x in shares.T])
+    deltas = (losses - estimate.found.loss) * estimate.loss_scale / estimate.dof_factor
+    deltas = np.where(_is_inside(probes).all(1) & np.isfinite(deltas), np.maximum(deltas, 0), 1e30)
+    ratios = deltas.reshape(len(_SCALES), -1) / ((moves @ estimate.precision) * moves).sum(1)
+    scales = np.array([np.interp(1, np.sqrt(np.maximum.accumulate(x)), _SCALES) for x in ratios.T])
     along = np.linalg.solve(root, (points - estimate.point)[:, free].T).T[:, widest]
-    moved = points + (along * (np.where(along < 0, *np.split(stretches, 2)) - 1)) @ axes
+    moved = points + (along * (np.where(along < 0, *np.split(scales, 2)) - 1)) @ axes
     return np.where(_is_inside(moved).all(1, keepdims=True), moved, points)
 
 
-def _optimized(estimate: Estimate, points: np.ndarray) -> np.ndarray:
+def _project(estimate: Estimate, points: np.ndarray) -> np.ndarray:
     """Each point, moved until its predictions, projected on the Jacobian, are those of the linear model.
 
     So the points follow a curved ridge. Newton's method keeps the estimate's Jacobian for all its steps.
@@ -214,7 +214,7 @@ def _by_metropolis(estimate: Estimate, points: np.ndarray, random: np.random.Gen
     losses = estimate.evaluate(points, are_draws=True).loss
     for step in range(_METROPOLIS_STEPS):
         if step == _METROPOLIS_STEPS // 2:
-            # A chain that is stuck on a far plateau goes on from another. It lies two IQRs above the rest.
+            # A chain whose loss is two IQRs above the upper quartile is stuck, and restarts from another.
             low, high = np.quantile(losses, [0.25, 0.75], method="lower")
             is_stuck, chains = losses + 2 * low > 3 * high, np.arange(len(points))
             chains[is_stuck] = random.choice(chains[~is_stuck], is_stuck.sum())
@@ -233,9 +233,9 @@ def _simulated_data(estimate: Estimate, count: int, random: np.random.Generator)
         noise, report, mean = series.model.noise, series.report, np.tile(fitted, (count, 1))
         is_as_stated = name not in estimate.sandwich.error_models
         if is_as_stated and series.model.unknowns("dispersion", estimate.values):
-            report = report._replace(dispersion=noise.widened(report.dispersion, estimate.widening))
+            report = report._replace(dispersion=noise.inflate(report.dispersion, estimate.dof_factor))
         if is_as_stated and noise.pooled:
-            yield mean + (series.data - mean) * estimate.widening**0.5 * random.choice([-1, 1], mean.shape)
+            yield mean + (series.data - mean) * estimate.dof_factor**0.5 * random.choice([-1, 1], mean.shape)
         else:
             yield estimate.sandwich.observed(name, random, mean, report, about_truth=True)
 
@@ -250,32 +250,32 @@ def _bootstrap(
         # The priors and penalties are perturbed too, or all refits would agree where they dominate.
         no_data = ProblemBatch(problem, [problem.with_data(np.full(estimate.count, np.nan))])
         hessian = no_data.evaluate(estimate.rung, estimate.point[None], order=2).curvature[0]
-        hessian = hessian if problem.borrowed_excess is None else hessian + 2 * problem.borrowed_excess
+        hessian = hessian if problem.pooled_excess is None else hessian + 2 * problem.pooled_excess
         terms = random.multivariate_normal(0 * starts[0], 2 * hessian, count, check_valid="ignore")
         members = [replace(each, linear_term=term) for each, term in zip(members, terms, strict=True)]
     batch, rtol = ProblemBatch(problem, members), _RTOL_FACTOR * problem.setting.accuracy.rtol
     rung = estimate.batch.rung_for(estimate.point[None], estimate.member, rtol) or estimate.rung
     usable = np.isfinite(batch.evaluate(rung, starts, np.arange(count)).loss)
     starts = np.where(usable[:, None], starts, estimate.point)
-    deviance = max(estimate.per_loss * abs(float(estimate.found.loss)), estimate.count)
+    deviance = max(estimate.loss_scale * abs(float(estimate.found.loss)), estimate.count)
     gain = _LEAST_GAIN * max(estimate.sandwich.inflation.min(), 1) / deviance
     minima, _ = refit(batch, rung, starts, rtol, Stopping(damping, gain, _MOST_REFIT_STEPS))
     if (failed := np.isinf(minima.losses)).any():
-        _require_most(~failed)
+        _check_failures(~failed)
         warn(f"{failed.sum()} of {count} refits could not be run. Copies of the others stand in for them.")
         minima.points[failed] = random.choice(minima.points[~failed], failed.sum())
     return minima.points
 
 
-def central(rows: np.ndarray, level: float) -> np.ndarray:
+def equal_tailed(rows: np.ndarray, level: float) -> np.ndarray:
     """The low and the high end of each column's equal-tailed interval."""
     tail = (1 - as_share(level, "level")) / 2
     return np.quantile(rows, [tail, 1 - tail], axis=0)
 
 
-def _require_most(sound: np.ndarray) -> None:
-    if sound.mean() < 1 - _MOST_FAILED:
-        raise SolverError(f"{(~sound).sum()} of {len(sound)} draws could not be run. Narrow the bounds.")
+def _check_failures(is_ok: np.ndarray) -> None:
+    if is_ok.mean() < 1 - _MOST_FAILED:
+        raise SolverError(f"{(~is_ok).sum()} of {len(is_ok)} draws could not be run. Narrow the bounds.")
 
 
 def predictive(estimate: Estimate, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -285,8 +285,8 @@ def predictive(estimate: Estimate, points: np.ndarray, seed: int) -> tuple[np.nd
     rtol = max(problem.setting.accuracy.rtol, _BAND_RTOL)
     rung = estimate.batch.rung_for(points, estimate.member, rtol, _ACCURATE_SHARE, estimate.rung)
     found = replace(estimate, rung=rung or estimate.rung).evaluate(points, are_draws=True)
-    _require_most(sound := np.isfinite(found.loss))
-    means, values = found.predicted[sound], problem.values_at(np.tile(points[sound], (NOISY_COPIES, 1)))
+    _check_failures(is_ok := np.isfinite(found.loss))
+    means, values = found.predicted[is_ok], problem.values_at(np.tile(points[is_ok], (NOISY_COPIES, 1)))
     every = problem.series_at({name: each[:, None] for name, each in values.items()}, estimate.deviation)
 
     def noisy(number: range, _: jax.Device) -> np.ndarray:
@@ -320,7 +320,7 @@ def reproduction(estimate: Estimate, points: np.ndarray) -> tuple[np.ndarray, np
     values = estimate.problem.values_at(np.vstack([estimate.point, points]))
     rows = {address.name: values[address.name] for address in setting.addresses}
     found = Runner(setting, {"R": effective_r}, rows)(rows)[0]["R"]
-    _require_most(~np.isnan(found).all(1))
+    _check_failures(~np.isnan(found).all(1))
     return found[0], found[1:]
 
 
@@ -329,7 +329,7 @@ def reproduction_table(
 ) -> "pd.DataFrame":
     import pandas as pd
 
-    low, high = central(rows[~np.isnan(rows).all(1)], level)
+    low, high = equal_tailed(rows[~np.isnan(rows).all(1)], level)
     index = pd.Index(labels(setting.model, setting.times, setting.start)["time"], name="time")
     table = pd.DataFrame({"estimate": estimate, "low": low, "high": high}, index)
     table.attrs["time_unit"] = setting.model.time_unit

@@ -22,7 +22,7 @@ _VARIANCE_FUNCTIONS = np.array(
     ]
 )
 # The grid of AR(1) coefficients, and of the fractions of the variance that are autocorrelated.
-_SERIAL = np.array([(0, 0), *((rho, share) for rho in (0.3, 0.5, 0.7, 0.85) for share in (0.33, 0.67, 1))])
+_SERIAL = np.array([(0, 0), *((rho, mix) for rho in (0.3, 0.5, 0.7, 0.85) for mix in (0.33, 0.67, 1))])
 # The grid of the log variance, in standard errors about its estimate. Its posterior is skewed to the right.
 _LOG_SCALES = np.linspace(-3, 4.5, 16)
 # The fall in deviance that rejects the stated noise, and the fall that shows autocorrelation (AIC's penalty
@@ -43,8 +43,8 @@ def _dct(rows: np.ndarray) -> np.ndarray:
 
 
 def _spectra(serial: np.ndarray, count: int) -> np.ndarray:
-    (rho, share), cosines = serial.T[..., None], np.cos(np.pi * np.arange(count) / count)
-    return 1 - share + share * (1 - rho**2) / (1 - 2 * rho * cosines + rho**2)
+    (rho, mix), cosines = serial.T[..., None], np.cos(np.pi * np.arange(count) / count)
+    return 1 - mix + mix * (1 - rho**2) / (1 - 2 * rho * cosines + rho**2)
 
 
 class Residuals(NamedTuple):
@@ -91,10 +91,10 @@ class ErrorModel(NamedTuple):
 
     def normals(self, random: np.random.Generator, count: int) -> np.ndarray:
         """For each draw, `count` successive errors of unit variance."""
-        (rho, share), (white, serial) = self.serial.T, random.standard_normal((2, count, len(self.serial)))
-        for place in range(1, count):
-            serial[place] = rho * serial[place - 1] + np.sqrt(1 - rho**2) * serial[place]
-        return (np.sqrt(1 - share) * white + np.sqrt(share) * serial).T
+        (rho, mix), (white, serial) = self.serial.T, random.standard_normal((2, count, len(self.serial)))
+        for t in range(1, count):
+            serial[t] = rho * serial[t - 1] + np.sqrt(1 - rho**2) * serial[t]
+        return (np.sqrt(1 - mix) * white + np.sqrt(mix) * serial).T
 
 
 def _grid(series: Residuals) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -106,7 +106,7 @@ def _grid(series: Residuals) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _threshold(among: int) -> float:
-    """The threshold of evidence, with Bonferroni's correction for `among` series."""
+    """The threshold of evidence, with Bonferroni's correction for `among` series tested."""
     return _EVIDENCE + 2 * np.log(among)
 
 
@@ -147,10 +147,10 @@ class ErrorModelGrid:
         scale = squares / self.count
         for _ in range(_REML_ITERATIONS):
             inverse = 1 / (scale[..., None, :] + information)
-            freedom = np.maximum(self.count - (information * inverse).sum(2), 0.5)
+            dof = np.maximum(self.count - (information * inverse).sum(2), 0.5)
             left = squares - (squared_scores * inverse * (1 + scale[..., None, :] * inverse)).sum(2)
-            scale = np.maximum(left, 1e-12 * squares) / freedom + 1e-300
-        self.degrees_of_freedom = float(freedom.min())
+            scale = np.maximum(left, 1e-12 * squares) / dof + 1e-300
+        self.degrees_of_freedom = float(dof.min())
         self.scales = scale * np.exp(np.sqrt(2 / self.degrees_of_freedom) * _LOG_SCALES)
         self.deviances, self.as_stated = deviance(self.scales), deviance(np.ones((1, 1, 1)))[0, 0, 0]
 

@@ -18,7 +18,7 @@ from jaxepi._engines.ode.accuracy import Rung
 from jaxepi._engines.reverse import taped
 from jaxepi._errors import import_extra
 from jaxepi._inference.problem.problem import FitProblem
-from jaxepi._inference.searching.batch import stacked
+from jaxepi._inference.searching.batch import stack_all
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.uncertainty.draws import draw_points, laplace
 from jaxepi._model.numbers import Array, cast
@@ -48,7 +48,7 @@ def log_density(
         rung: A sampler's fixed solver method and tolerance. With `None`, each run's error is checked.
     """
     setting = problem.setting
-    objective = jax.tree.map(jnp.asarray, cast(stacked([problem.objective])[0][0], setting.accuracy.dtype))
+    objective = jax.tree.map(jnp.asarray, cast(stack_all([problem.objective])[0][0], setting.accuracy.dtype))
     if rung is None:
         simulator, accuracy = objective.simulator, setting.accuracy
         stages = accuracy.stages(simulator.plan, setting.inputs, setting.grid)
@@ -57,12 +57,12 @@ def log_density(
         courses, outcome = objective.courses(*rung, values)
     deviance = objective.deviance(objective.observe(courses, values))
     found = objective.priors.log_density(problem.box, values) - deviance / (2 * tempering)
-    return jnp.where(problem.box.holds(values, problem.bounds) & (outcome == status.OK), found, -np.inf)
+    return jnp.where(problem.box.contains(values, problem.bounds) & (outcome == status.OK), found, -np.inf)
 
 
 def log_priors(problem: FitProblem, rows: Mapping[str, Array]) -> np.ndarray:
     """For each row, the priors and penalties that a fit adds to its log-likelihood."""
-    return np.asarray(jax.vmap(priors.score)(rows) if (priors := problem.objective.priors) else 0.0)
+    return np.asarray(jax.vmap(priors.log_prior)(rows) if (priors := problem.objective.priors) else 0.0)
 
 
 def logits_of(points: np.ndarray) -> np.ndarray:
@@ -74,15 +74,15 @@ def points_of(logits: np.ndarray) -> np.ndarray:
     return (1 + np.tanh(logits / 2)) / 2
 
 
-def _decoded(problem: FitProblem, logits: Array) -> tuple[dict[str, Array], Array]:
+def _decode_logits(problem: FitProblem, logits: Array) -> tuple[dict[str, Array], Array]:
     """The values, and the logarithm of their Jacobian determinant."""
     values = problem.box.decode(jax.nn.sigmoid(logits), problem.bounds)
     of_sigmoid = (jax.nn.log_sigmoid(logits) + jax.nn.log_sigmoid(-logits)).sum()
-    return values, problem.box.log_stretch(values, problem.bounds) + of_sigmoid
+    return values, problem.box.log_jacobian(values, problem.bounds) + of_sigmoid
 
 
 def log_prior_of_logits(problem: FitProblem, logits: Array) -> Array:
-    values, log_jacobian = _decoded(problem, logits)
+    values, log_jacobian = _decode_logits(problem, logits)
     return problem.objective.priors.log_density(problem.box, values) + log_jacobian
 
 
@@ -121,12 +121,12 @@ def sample_posterior(
     hmc, problem, tempering = libraries()[1].hmc, estimate.problem, estimate.sandwich.tempering
     # The sampler moves in coordinates that whiten Laplace's approximation, so it starts well tuned.
     cloud = logits_of(laplace(estimate, _WHITENING_DRAWS, np.random.default_rng(seed)))
-    centre, root = cloud.mean(0), np.linalg.cholesky(np.cov(cloud.T) + 1e-14 * np.eye(cloud.shape[1]))
-    starts = np.linalg.solve(root, (logits_of(draw_points(estimate, chains, seed, None)) - centre).T).T
+    centre, factor = cloud.mean(0), np.linalg.cholesky(np.cov(cloud.T) + 1e-14 * np.eye(cloud.shape[1]))
+    starts = np.linalg.solve(factor, (logits_of(draw_points(estimate, chains, seed, None)) - centre).T).T
 
     @taped
-    def energy(place: Array) -> Array:
-        values, log_jacobian = _decoded(problem, centre + jnp.asarray(root) @ place)
+    def energy(z: Array) -> Array:
+        values, log_jacobian = _decode_logits(problem, centre + jnp.asarray(factor) @ z)
         return -(log_density(problem, estimate.rung, values, tempering) + log_jacobian)
 
     def chain(_: object, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, dict[str, jax.Array]]:
@@ -149,12 +149,12 @@ def sample_posterior(
     kernel = RowKernel(chain, estimate.rung.method.unfit_for_kernels, count=1)
     keys = np.asarray(jax.random.key_data(jax.random.split(jax.random.key(seed, impl=_KEYS), chains)))
     rows = keys, starts.astype(problem.setting.accuracy.dtype)
-    places, statistics = Workers(progress).map(
+    zs, statistics = Workers(progress).map(
         lambda block, device: kernel((), take(rows, block), device), chains, 1, "Chains"
     )
-    points = points_of(centre + places @ root.T)
+    points = points_of(centre + zs @ factor.T)
     faults = _faults_of_nuts(estimate, points, statistics["diverging"])
-    return summarised(problem, points, statistics, faults, _remarks(estimate))
+    return build_posterior(problem, points, statistics, faults, _remarks(estimate))
 
 
 def _remarks(estimate: Estimate) -> Iterator[str]:
@@ -174,7 +174,7 @@ def _remarks(estimate: Estimate) -> Iterator[str]:
         )
 
 
-def summarised(
+def build_posterior(
     problem: FitProblem,
     points: np.ndarray,
     statistics: dict[str, np.ndarray],

@@ -82,9 +82,9 @@ class Sandwich:
             name, noise, data = series.model.name, series.noise, series.data
             mean = means[name].astype(float)
             # The deviation of least squares allows for the degrees of freedom already.
-            widening = 1 if noise.pooled else estimate.widening
+            dof_factor = 1 if noise.pooled else estimate.dof_factor
             variance, errors = noise.linearised(data, mean, series.report.dispersion)
-            stated, errors = widening * variance, errors / np.sqrt(widening * variance)
+            stated, errors = dof_factor * variance, errors / np.sqrt(dof_factor * variance)
             # Expected counts below one are too far from normal to estimate a variance.
             informative = abs(mean) > (1 if (data == data.round()).all() else 1e-4 * abs(mean).max())
             informative &= noise.built_in and abs(mean - data).sum() > EXACT * abs(data).sum()
@@ -120,21 +120,21 @@ class Sandwich:
         return (second if second.deviance < first.deviance else first).error_models
 
     def _by_reml(self, every: dict[str, Residuals], tested: list[str]) -> _RemlFit:
-        """Each tested series is judged with the other series and the priors as its prior on the unknowns."""
+        """Each tested series takes the other series and the priors as its prior on the unknowns."""
         priors = np.eye(len(self.basis)) - _information(self.residuals)
         most = _MOST_DIRECTIONS if len(every) < _MANY_SERIES else _MOST_DIRECTIONS_AMONG_MANY
         usable = {name: every[name].usable() for name in tested}
         normal = {name: _normal_equations(each) for name, each in every.items()}
         for name, each in usable.items() if len(every) > 1 else ():
             normal[name] = _normal_equations(each, ErrorModelGrid(each))
-        whole = reweighted = functools.reduce(np.add, normal.values())
+        total = reweighted = functools.reduce(np.add, normal.values())
         found, deviance = {}, 0.0
         for name, each in usable.items():
-            others = whole - normal[name]
+            others = total - normal[name]
             eigenvalues, axes = np.linalg.eigh(others[:, :-1] + priors)
-            root = axes / np.sqrt(np.maximum(eigenvalues, 1e-8))
-            directions, sizes, _ = np.linalg.svd(each.jacobian @ root, full_matrices=False)
-            errors = each.errors - each.jacobian @ root @ (root.T @ others[:, -1])
+            factor = axes / np.sqrt(np.maximum(eigenvalues, 1e-8))
+            directions, sizes, _ = np.linalg.svd(each.jacobian @ factor, full_matrices=False)
+            errors = each.errors - each.jacobian @ factor @ (factor.T @ others[:, -1])
             grid = ErrorModelGrid(each._replace(errors=errors), (directions * sizes)[:, :most])
             deviance += grid.deviances.min() + np.log(each.stated).sum()
             reweighted = reweighted + _normal_equations(each, grid) - normal[name]
@@ -149,26 +149,26 @@ class Sandwich:
 
     @property
     def is_corrected(self) -> bool:
-        return bool(self.error_models) or self.estimate.problem.borrowed_excess is not None
+        return bool(self.error_models) or self.estimate.problem.pooled_excess is not None
 
-    def gain_by_chance(self, errors: "Sandwich") -> float:
+    def tic_penalty(self, errors: "Sandwich") -> float:
         """Takeuchi's penalty, the trace of bread times meat, under the error models of another fit."""
         gain = 0.0
-        for name, own in self.residuals.items():
+        for name, series in self.residuals.items():
             if name in errors.error_models:
                 other = errors.residuals[name]
-                jacobian = own.jacobian * np.sqrt(other.stated / own.stated)[:, None]
+                jacobian = series.jacobian * np.sqrt(other.stated / series.stated)[:, None]
                 gain += np.trace(errors.error_models[name].meat(other._replace(jacobian=jacobian)).mean(0))
             else:
-                gain += np.sum(own.jacobian**2)
-        return float(self.estimate.widening * gain)
+                gain += np.sum(series.jacobian**2)
+        return float(self.estimate.dof_factor * gain)
 
     @functools.cached_property
     def _meats(self) -> np.ndarray:
         """The meat under each draw of the error models. In `basis` it is also the estimate's covariance."""
         found = np.eye(len(self.basis))[None]
-        if (borrowed := self.estimate.problem.borrowed_excess) is not None:
-            found = found + self.basis.T @ borrowed @ self.basis
+        if (excess := self.estimate.problem.pooled_excess) is not None:
+            found = found + self.basis.T @ excess @ self.basis
         for name, model in self.error_models.items():
             each = self.residuals[name]
             found = found + model.meat(each) - each.jacobian.T @ each.jacobian
@@ -187,11 +187,12 @@ class Sandwich:
         estimate, ones = self.estimate, np.ones(len(self.basis))
         if not self.is_corrected:
             return ones, ones * (estimate.residual_dof if estimate.scatter_is_fitted else np.inf)
-        # `root` holds the unknowns to any active bound or ordering.
-        along = np.linalg.solve(self.basis, estimate.root @ (estimate.jacobian @ estimate.root).T).T + 1e-300
+        # `cov_root` holds the unknowns to any active bound or ordering.
+        factor = estimate.cov_root
+        along = np.linalg.solve(self.basis, factor @ (estimate.jacobian @ factor).T).T + 1e-300
         along /= abs(along).max(axis=1, keepdims=True)
-        shares = (along**2).sum(1) / ((along @ self._meats) * along).sum(2)
-        return 1 / shares.mean(0), np.clip(2 * shares.mean(0) ** 2 / (shares.var(0) + 1e-12), 2, 1e6)
+        ratios = (along**2).sum(1) / ((along @ self._meats) * along).sum(2)
+        return 1 / ratios.mean(0), np.clip(2 * ratios.mean(0) ** 2 / (ratios.var(0) + 1e-12), 2, 1e6)
 
     @property
     def inflation(self) -> np.ndarray:
@@ -201,12 +202,12 @@ class Sandwich:
         """For each unknown, the half-width of its interval in standard deviations of the likelihood."""
         from scipy import special
 
-        (inflation, freedom), share = self._by_unknown, (1 + level) / 2
-        quantiles = np.where(np.isinf(freedom), special.ndtri(share), special.stdtrit(freedom, share))
+        (inflation, dof), upper = self._by_unknown, (1 + level) / 2
+        quantiles = np.where(np.isinf(dof), special.ndtri(upper), special.stdtrit(dof, upper))
         return np.sqrt(inflation) * quantiles
 
     def thresholds(self, level: float) -> np.ndarray:
-        """For each unknown, the rise in deviance at the end of its interval; exact for linear regression."""
+        """For each unknown, the increase in deviance at the end of its interval; exact for linear models."""
         estimate, squares = self.estimate, self.quantiles(level) ** 2
         if estimate.scatter_is_fitted:
             return estimate.count * np.log1p(squares / estimate.residual_dof)
@@ -222,21 +223,21 @@ class Sandwich:
 
     def variance_factors(self, random: np.random.Generator, count: int) -> np.ndarray:
         """Random factors on the covariance, which turn normal draws into those of Student's t."""
-        freedom = max(np.median(self._by_unknown[1]), 2)
-        return np.ones(count) if np.isinf(freedom) else freedom / random.chisquare(freedom, count)
+        dof = max(np.median(self._by_unknown[1]), 2)
+        return np.ones(count) if np.isinf(dof) else dof / random.chisquare(dof, count)
 
-    def critical_rise(self, tail: float) -> float:
-        """The rise in deviance that this fraction of the draws should exceed, by Satterthwaite's method."""
+    def critical_delta(self, tail: float) -> float:
+        """The increase in deviance that this fraction of the draws should exceed (Satterthwaite)."""
         from scipy import special
 
         if not self.is_corrected:
             return float(special.chdtri(len(self.basis) + self.estimate.on_bound.sum(), tail))
         sizes = np.linalg.eigvalsh(self._meat)
         sizes = np.append(sizes, np.full(self.estimate.on_bound.sum(), sizes.mean()))
-        freedom = sizes.sum() ** 2 / (sizes @ sizes)
-        return float(sizes.sum() * special.fdtri(freedom, np.median(self._by_unknown[1]), 1 - tail))
+        dof = sizes.sum() ** 2 / (sizes @ sizes)
+        return float(sizes.sum() * special.fdtri(dof, np.median(self._by_unknown[1]), 1 - tail))
 
-    def _has_fitted_growth(self, name: str) -> bool:
+    def _has_fitted_dispersion(self, name: str) -> bool:
         """Whether a series' variance grows with the prediction, by a dispersion that was fitted."""
         model = self.estimate.problem.series[name].model
         return not model.noise.signed and bool(model.unknowns("dispersion", self.estimate.values))
@@ -249,7 +250,7 @@ class Sandwich:
         """
         from scipy import special
 
-        if all(map(self._has_fitted_growth, self.error_models)):
+        if all(map(self._has_fitted_dispersion, self.error_models)):
             return 1.0
         is_noise = self.estimate.problem.box.axes_of("dispersion")
         return float(np.max(self.thresholds(0.95)[~is_noise] / special.chdtri(1, 0.05), initial=1))
@@ -267,7 +268,7 @@ class Sandwich:
             expected = np.median(model.variances(each.mean, each.stated), axis=0)
             if np.mean(each.errors**2 * each.stated / expected) <= _MISFIT:
                 found[name] = model
-            elif not self._has_fitted_growth(name):
+            elif not self._has_fitted_dispersion(name):
                 plain = ErrorModelGrid(each)
                 weights = np.tile(plain.marginal(), (len(model.serial), 1))
                 found[name] = ErrorModel(weights, model.serial, plain.peak)
@@ -291,10 +292,10 @@ class Sandwich:
         if name not in error_models:
             return noise.sample(random, mean, report.dispersion)
         weights, serial, peak = error_models[name]
-        rows, widening = np.arange(len(mean)) % len(weights), 1 if noise.pooled else self.estimate.widening
+        rows, factor = np.arange(len(mean)) % len(weights), 1 if noise.pooled else self.estimate.dof_factor
         model = ErrorModel(weights[rows], serial[rows], peak)
-        variances = model.variances(mean, np.divide(widening, noise.information(mean, report.dispersion)))
-        return noise.scattered(mean, np.sqrt(variances), model.normals(random, mean.shape[1]))
+        variances = model.variances(mean, np.divide(factor, noise.information(mean, report.dispersion)))
+        return noise.from_normals(mean, np.sqrt(variances), model.normals(random, mean.shape[1]))
 
 
 def _information(every: dict[str, Residuals]) -> np.ndarray:

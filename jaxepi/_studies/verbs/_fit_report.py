@@ -173,8 +173,8 @@ def verdict(fit: je.Fit, posterior: Posterior | None = None) -> Verdict:
     headline, *details = *fit.verdict, *(posterior.verdict if posterior else [])
     if fit.quality == "poor":
         return Verdict(headline, details, "poor")
-    sound = fit.quality == "good" and fit.converged and not fit._pressed and not fit.undetermined
-    sound = sound and not fit._doubted and (posterior is None or posterior.converged)
+    sound = fit.quality == "good" and fit.converged and not fit._has_active_bound and not fit.undetermined
+    sound = sound and not fit._is_doubted and (posterior is None or posterior.converged)
     return Verdict(headline, details, "good" if sound else "caution")
 
 
@@ -188,7 +188,7 @@ def fields(fit: je.Fit) -> dict[str, object]:
         **{name: getattr(fit, name) for name in ("loss", "log_likelihood", "converged", "agreed")},
         "starts": len(fit.losses),
         "days": fit._fitted.days,
-        "series_unknowns": [address.name for address in fit._problem.box.own],
+        "series_unknowns": [address.name for address in fit._problem.box.of_series],
         "series": series,
         **({"targets": fit.targets.to_dict("index")} if fit._targets else {}),
         **({"roughness": fit.roughness} if fit.roughness else {}),
@@ -197,7 +197,7 @@ def fields(fit: je.Fit) -> dict[str, object]:
 
 def estimates(study: Study, fit: je.Fit) -> pd.DataFrame:
     """A row for each number that was fitted, so several for an unknown that is an array."""
-    model, own = study.model, {address.name: FIELDS[address.key][1:] for address in fit._problem.box.own}
+    model, own = study.model, {each.name: FIELDS[each.key][1:] for each in fit._problem.box.of_series}
     own = {name: (model.time_unit if unit == DAYS else unit, words) for name, (unit, words) in own.items()}
     rows = []
     for name, values in fit._unknowns.items():
