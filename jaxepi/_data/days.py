@@ -46,14 +46,14 @@ def read_days(
 ) -> tuple[np.ndarray, str]:
     """Days since 1970 for each text (NaN if it is no day), and a description of their format."""
     year_first, named = fields.kind == int(Kind.YEAR_FIRST), fields.kind == int(Kind.NAMED)
-    open_order = fields.daily & ~year_first & ~named
+    ambiguous = fields.daily & ~year_first & ~named
     days = np.where(year_first, day_number(fields.a, fields.b, fields.c), np.nan)
     if named.any():
         days[named] = _in_order(fields, "ymd")[named]
     form, stated = "year first" if year_first.any() else "named months", order is not None
-    if open_order.any():
-        order = order or _decide_order(fields, open_order, texts, header, locate)
-        days[open_order] = _in_order(fields, order)[open_order]
+    if ambiguous.any():
+        order = order or _decide_order(fields, ambiguous, texts, header, locate)
+        days[ambiguous] = _in_order(fields, order)[ambiguous]
         form = _ORDER_NAMES[order]
         if year_first.any():
             days = _repair(days, fields, order, texts, warnings)
@@ -211,20 +211,20 @@ def week_ends(days: np.ndarray, system: str) -> np.ndarray:
     return days + (_FIRST_ENDS[system] - days) % 7
 
 
-def places_in_week(days: np.ndarray, weeks: list[tuple[int, int]], only: str | None) -> set[int]:
+def weekdays_of(days: np.ndarray, weeks: list[tuple[int, int]], only: str | None) -> set[int]:
     """The possible positions of the days in their week, from 0, in each system that matches nearly all.
 
     A system must match the year and week in `weeks`, where a year of 0 matches any. All days share a weekday.
     """
-    places = set()
+    offsets = set()
     for system in _LAST_DAYS:
         ends = week_ends(days, system)
         years = (ends - 3).astype("M8[D]").astype("M8[Y]")  # a week belongs to the year of its middle day
         numbers = (ends - 3 - years.astype("M8[D]").astype(float)) // 7 + 1
         year, week = np.array(weeks).T
         if nearly_all((numbers == week) & ((year == 0) | (year == years.astype(int) + 1970)), 0.1):
-            places.add((system, int(days[0] - ends[0]) + 6))
-    return {place for system, place in places if system == only} or {place for _, place in places}
+            offsets.add((system, int(days[0] - ends[0]) + 6))
+    return {offset for system, offset in offsets if system == only} or {offset for _, offset in offsets}
 
 
 def _last_days(years: np.ndarray, weeks: np.ndarray, system: str) -> np.ndarray:
@@ -236,12 +236,12 @@ def _last_days(years: np.ndarray, weeks: np.ndarray, system: str) -> np.ndarray:
 
 def _system_that_fits(readings: dict[str, np.ndarray], default: str | None, complete: bool) -> str:
     """The systems give a 53rd week to different years, so a file may fit only one of them."""
-    misfits = {name: int(np.isnan(days).sum()) for name, days in readings.items()}
-    if any(misfits.values()):
-        return min(misfits, key=misfits.__getitem__)
-    unbroken = [name for name, days in readings.items() if (np.diff(np.unique(days)) == 7).all()]
-    if len(unbroken) == 1 and complete:
-        return unbroken[0]
+    invalid = {name: int(np.isnan(days).sum()) for name, days in readings.items()}
+    if any(invalid.values()):
+        return min(invalid, key=invalid.__getitem__)
+    gapless = [name for name, days in readings.items() if (np.diff(np.unique(days)) == 7).all()]
+    if len(gapless) == 1 and complete:
+        return gapless[0]
     if default:
         return default
     choices = " or ".join(f"{name!r} (the first ends on {iso(x.min())})" for name, x in readings.items())

@@ -19,7 +19,7 @@ from jaxepi._errors import InputError
 _SEPARATORS, _RARE_SEPARATORS = "\t;|,", ":~^ "
 _MOST_COLUMNS = 100_000  # the search for the header takes time for each
 # A column gets a fixed width if its first cells have at most this many bytes, and this many more to spare.
-_SHORT, _ROOM = 30, 5
+_SHORT, _SPARE = 30, 5
 # How the files begin that are often saved or served in place of a table.
 _NOT_TABLES = {
     r"<(!doctype html|!--|(html|head|body|title|meta|script|div|h1|p)[\s>])": "a web page. Use the raw file",
@@ -34,7 +34,7 @@ def read_text(data: bytes, encoding: str | None, separator: str | None) -> CellG
     for start, what in _NOT_TABLES.items():
         if re.match(rf"(?i)\s*({start})", data[:1000].decode("utf-8-sig", "replace")):
             raise InputError(f"This is not a table but {what}.")
-    encoding = encoding or _usual_encoding(data)
+    encoding = encoding or _guess_encoding(data)
     try:
         text = data.decode(encoding).rstrip("\0\x1a").replace("\ufeff", "")
         if "\0" in text:
@@ -53,7 +53,7 @@ def read_text(data: bytes, encoding: str | None, separator: str | None) -> CellG
         raise InputError(f"The text cannot be split into cells ({error}). Look for a stray quote.") from None
 
 
-def _usual_encoding(data: bytes) -> str:
+def _guess_encoding(data: bytes) -> str:
     """Unicode, or else a code page of Windows: Cyrillic if three letters in a row are outside ASCII."""
     with suppress(UnicodeError):
         data.decode(encoding := json.detect_encoding(data))
@@ -92,7 +92,7 @@ def _rectangle(text: str, separator: str) -> list[np.ndarray] | None:
     if not 1 < width < rows or rows * (width - 1) > len(text):  # pandas would fill up any number of rows
         return None
     try:
-        columns = _parsed(text.encode(), separator)
+        columns = _parse_columns(text.encode(), separator)
     except ValueError:
         return None
     if len(columns) != width or len(columns[0]) != rows:
@@ -111,19 +111,19 @@ def _rectangle(text: str, separator: str) -> list[np.ndarray] | None:
     return columns
 
 
-def _parsed(data: bytes, separator: str) -> list[np.ndarray]:
+def _parse_columns(data: bytes, separator: str) -> list[np.ndarray]:
     """Each column as bytes of a fixed width, if its cells are short; otherwise as objects."""
     options = {"header": None, "na_filter": False, "skip_blank_lines": False, "skipinitialspace": True}
     parse = partial(pd.read_csv, sep=separator, low_memory=False, **options)
     head = parse(io.BytesIO(data), dtype=object, nrows=HEAD_ROWS).to_numpy()
     sizes = [max(len(cell.encode()) for cell in cells) for cells in head.T]
-    types = {n: f"S{size + _ROOM}" if size <= _SHORT else "O" for n, size in enumerate(sizes)}
+    types = {n: f"S{size + _SPARE}" if size <= _SHORT else "O" for n, size in enumerate(sizes)}
     columns = [cells.to_numpy(types[n]) for n, cells in parse(io.BytesIO(data), dtype=types).items()]
     longest = {n: np.strings.str_len(x).max(initial=1) for n, x in enumerate(columns) if x.dtype != object}
-    cut = [n for n in longest if longest[n] == columns[n].itemsize]
+    truncated = [n for n in longest if longest[n] == columns[n].itemsize]
     columns = [x.astype(f"S{longest[n]}") if n in longest else x for n, x in enumerate(columns)]
-    if cut:  # a cell that fills the width may have lost its end
-        for n, cells in parse(io.BytesIO(data), dtype=object, usecols=cut).items():
+    if truncated:  # a cell that fills the width may have lost its end
+        for n, cells in parse(io.BytesIO(data), dtype=object, usecols=truncated).items():
             columns[n] = cells.to_numpy()
     return columns
 

@@ -49,7 +49,7 @@ def fetch(source: str, max_mb: float) -> bytes:
         return _download(source, max_mb)
     try:
         with Path(os.path.expanduser(source)).open("rb") as stream:  # noqa: PTH111  (Path's may raise)
-            return _joined(iter(partial(stream.read, _CHUNK_BYTES), b""), max_mb)
+            return _read_chunks(iter(partial(stream.read, _CHUNK_BYTES), b""), max_mb)
     except FileNotFoundError:
         raise InputError("There is no such file.") from None
     except OSError as error:
@@ -63,7 +63,7 @@ def unpack(data: bytes, max_mb: float) -> tuple[bytes, str | None]:
         for kind, (mark, opener) in _STREAMS.items():
             if re.match(mark, data):
                 read, packing = partial(opener(io.BytesIO(data)).read, _CHUNK_BYTES), kind
-                data = _joined(iter(read, b""), max_mb)
+                data = _read_chunks(iter(read, b""), max_mb)
         if not data.startswith(ZIP_MARK):
             return data, packing
         kind = "zip or xlsx"
@@ -90,7 +90,7 @@ def _check_size(size: int, max_mb: float) -> None:
         raise InputError(f"The data take more than {max_mb:g} MB unpacked. Raise `max_mb` to read them.")
 
 
-def _joined(chunks: Iterable[bytes], max_mb: float) -> bytes:
+def _read_chunks(chunks: Iterable[bytes], max_mb: float) -> bytes:
     data = io.BytesIO()
     for chunk in chunks:
         data.write(chunk)
@@ -112,15 +112,15 @@ def _download(address: str, max_mb: float) -> bytes:
         with requests.get(address, stream=True, timeout=_TIMEOUT_SECONDS, hooks=hooks) as reply:
             if reply.status_code not in (200, 203):
                 raise InputError(f"The server answered {reply.status_code} in place of the file. {_REMEDY}")
-            data = _joined(reply.iter_content(_CHUNK_BYTES), max_mb)
+            data = _read_chunks(reply.iter_content(_CHUNK_BYTES), max_mb)
     except InputError:
         raise
     except (OSError, ValueError) as error:
         raise InputError(f"The download failed ({_cause(error)}). {_REMEDY}") from None
     # Without a length or chunks, a broken connection looks like the end. An archive has its own checksum.
     packed = any(re.match(mark, data) for mark in (ZIP_MARK, XLS_MARK, *(x for x, _ in _STREAMS.values())))
-    whole = "Content-Length" in reply.headers or reply.raw.chunked or packed
-    if not whole and not data.rstrip(b"\0").endswith((b"\n", b"\r")):
+    is_complete = "Content-Length" in reply.headers or reply.raw.chunked or packed
+    if not is_complete and not data.rstrip(b"\0").endswith((b"\n", b"\r")):
         raise InputError(
             f"The server gave no length, and the last row has no line end, so it may be cut short. {_REMEDY}"
         )

@@ -61,8 +61,8 @@ def check_compact(rows: int, columns: int, cells: int) -> None:
     """A table takes memory for its whole rectangle, so refuse one that is nearly all empty."""
     if rows * columns > 100 * cells + 1_000_000:
         raise InputError(
-            f"Only {cells:,} cells are scattered over {rows:,} rows and {columns:,} columns, which is no "
-            "table. Save the table on its own."
+            f"Only {cells:,} cells are scattered over {rows:,} rows and {columns:,} columns, which is not "
+            "a table. Save the table on its own."
         )
 
 
@@ -98,11 +98,11 @@ def factorize(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     codes, numbered = np.zeros(len(cells), np.intp), partial(pd.factorize, size_hint=1000)
     for word in raw.astype(f"S{-(-raw.itemsize // 8) * 8}").view(np.uint64).reshape(len(cells), -1).T:
         if (word != word[0]).any():
-            own, distinct = numbered(word)
-            codes = numbered(codes * len(distinct) + own)[0] if codes.any() else own
-    places = np.empty(codes.max() + 1, np.intp)
-    places[codes] = np.arange(len(cells))
-    return codes, cells[places]
+            word_codes, distinct = numbered(word)
+            codes = numbered(codes * len(distinct) + word_codes)[0] if codes.any() else word_codes
+    examples = np.empty(codes.max() + 1, np.intp)
+    examples[codes] = np.arange(len(cells))
+    return codes, cells[examples]
 
 
 def per_cell(function: Callable[[str], object], cells: np.ndarray, dtype: type = bool) -> np.ndarray:

@@ -137,7 +137,7 @@ def sections(
     if not len(data) or not labels:
         return None
     lone = np.flatnonzero(grid.filled[start : start + data[-1]] == 1)
-    found = corners | _alone(column, lone, labels[:8] + across[:100], data)
+    found = corners | _lone_cells(column, lone, labels[:8] + across[:100], data)
     found = found or _not_filled_down(column, labels, data)
     if not (found := found or (_with_totals(column, labels, data) if across else {})):
         return None
@@ -161,7 +161,7 @@ def sections(
     return Headings(codes, paths), np.array([(row, position) for row, (position, _) in sorted(found.items())])
 
 
-def _alone(column: Columns, lone: np.ndarray, positions: list[int], data: np.ndarray) -> Found:
+def _lone_cells(column: Columns, lone: np.ndarray, positions: list[int], data: np.ndarray) -> Found:
     """Headings that are the only cell in their row."""
     found = {}
     for position in positions if len(lone) else []:

@@ -58,22 +58,22 @@ class Numerals:
         self._codes, texts = (slice(None), cells) if is_long else factorize(cells)
         self._texts, self._shape_codes, self._shapes = by_shape(texts, narrow)
 
-    def _having(self, test: Callable[[str], object]) -> np.ndarray:
+    def _with_shape(self, test: Callable[[str], object]) -> np.ndarray:
         """Which of the texts have a shape that passes the test."""
         return np.array([bool(test(shape)) for shape in self._shapes], bool)[self._shape_codes]
 
     def numeric(self) -> np.ndarray:
         """Which cells are numbers under some decimal mark."""
-        return self._having(_marks_of_shape)[self._codes]
+        return self._with_shape(_marks_of_shape)[self._codes]
 
     def suppressed(self) -> np.ndarray:
         """Which cells hide a small count, as in '<5'."""
-        return self._having(_SUPPRESSED.fullmatch)[self._codes]
+        return self._with_shape(_SUPPRESSED.fullmatch)[self._codes]
 
     @cached_property
     def ambiguous(self) -> list[str]:
         """The texts, such as '1.234', that are a number under either decimal mark, but not the same one."""
-        found = self._having(lambda shape: _marks_of_shape(shape) == ".," and re.search("[.,]", shape))
+        found = self._with_shape(lambda shape: _marks_of_shape(shape) == ".," and re.search("[.,]", shape))
         return list(map(as_text, factorize(self._texts[found])[1]))
 
     @cached_property
@@ -90,13 +90,13 @@ class Numerals:
 
     def has_small_counts(self) -> bool:
         """Whether some cell holds 1 to 999 with no mark, as in a column of counts with grouped thousands."""
-        return any(map(int, self._texts[self._having(re.compile(r"\s*-?0{1,3}\s*").fullmatch)]))
+        return any(map(int, self._texts[self._with_shape(re.compile(r"\s*-?0{1,3}\s*").fullmatch)]))
 
     def read(self, decimal: str) -> tuple[np.ndarray, np.ndarray]:
         """The values, NaN where there is none, and which cells are neither a number nor a missing mark."""
-        plain = self._having(re.compile(rf"-?0{{1,20}}([{decimal}]0{{1,20}})?").fullmatch)
-        valid = self._having(lambda shape: decimal in _marks_of_shape(shape))
-        blank = self._having(lambda shape: is_missing(shape) or _SUPPRESSED.fullmatch(shape))
+        plain = self._with_shape(re.compile(rf"-?0{{1,20}}([{decimal}]0{{1,20}})?").fullmatch)
+        valid = self._with_shape(lambda shape: decimal in _marks_of_shape(shape))
+        blank = self._with_shape(lambda shape: is_missing(shape) or _SUPPRESSED.fullmatch(shape))
         signs = str.maketrans(f"{decimal}−–", ".--", f"{_OTHER[decimal]}{_SPACES}%*†‡")
         values, others = np.full(len(self._texts), np.nan), valid & ~plain
         digits = as_bytes(self._texts[plain])

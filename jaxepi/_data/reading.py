@@ -50,13 +50,13 @@ class DataFile:
     def __init__(self, source: str | os.PathLike[str]) -> None:
         if not isinstance(source, str | os.PathLike) or "\0" in str(source):
             raise InputError(f"A source is a path or an https address, not {quoted(type(source).__name__)}.")
-        self._place = os.fspath(source)
-        self.source, self.name = without_secrets(self._place), public_name(self._place)
+        self._path = os.fspath(source)
+        self.source, self.name = without_secrets(self._path), public_name(self._path)
         self.packing: str | None = None
         self.workbook: Workbook | None = None
         self._data = b""
         self._stored: bytes | None = None
-        self._kept: dict[tuple[object, ...], Any] = {}
+        self._cache: dict[tuple[object, ...], Any] = {}
 
     @cached_property
     def sha256(self) -> str:
@@ -114,7 +114,7 @@ class DataFile:
         with suppress(AmbiguousColumnError):  # a sheet with too many dates is still a candidate
             time_columns(table, options)
         if options.count and table.across:
-            raise InputError("It is no line list.")
+            raise InputError("It is not a line list.")
         return table
 
     def _table(self, sheet: str | None, column: str | None, options: ReadOptions) -> DataTable:
@@ -126,13 +126,13 @@ class DataFile:
         return crossed or self._once((*key, options.header, repr(listing)), plain)
 
     def _once(self, key: tuple[object, ...], make: Callable[[], T]) -> T:
-        if key not in self._kept:
-            self._kept[key] = make()
-        return self._kept[key]
+        if key not in self._cache:
+            self._cache[key] = make()
+        return self._cache[key]
 
     def _load(self, max_mb: float) -> bytes:
         if self._stored is None:
-            stored = fetch(self._place, max_mb)
+            stored = fetch(self._path, max_mb)
             self._data, self.packing = unpack(stored, max_mb)
             self.workbook = Workbook(self._data) if self._data.startswith((ZIP_MARK, XLS_MARK)) else None
             self._stored = stored
@@ -283,7 +283,7 @@ def _add_counts(
     """Describe a line list. Returns its number of cases, and flags for the rows skipped and not chosen."""
     counts, chosen = count_rows(table, times, options), select(table, options.where or {}, [])[0]
     _add_dates(found, table, counts.times, counts.times.values)
-    found["series"], found["warnings"] = [_known("count", counts.values)], counts.warnings
+    found["series"], found["warnings"] = [_summary("count", counts.values)], counts.warnings
     found["counted"] = [f"{counted(len(counts.rows), 'row')}; {len(counts.undated):,} had no date"]
     for position in table.labels[:MOST_LABELS]:
         sizes = Counter(table.cells(position)[counts.rows])
@@ -323,7 +323,7 @@ def _add_series(
             found["to settle"].append(str(error))
             repeats_explained = True
         label = name or ("values" if table.across else table.names[records.columns[0]])
-        found["series"].append(_known(label, values))
+        found["series"].append(_summary(label, values))
         if corrections := [f"{size:.10g} on {times.label(day)}" for day, size in _corrections(when, values)]:
             found["corrections"].append(f"{label}: {some(corrections)}")
         found["warnings"] += records.warnings
@@ -350,7 +350,7 @@ def _add_dates(found: FileDescription, table: DataTable, times: Times, dates: np
     found["gaps"] = [f"between {times.label(dates[n])} and {times.label(dates[n + 1])}" for n in gaps]
 
 
-def _known(name: str, values: np.ndarray) -> str:
+def _summary(name: str, values: np.ndarray) -> str:
     return f"{name}: {(~np.isnan(values)).sum():,} known, {np.isnan(values).sum():,} missing"
 
 

@@ -43,11 +43,11 @@ class Records:
         if not self.table.across:
             return self.times.values[self.rows]
         shape = len(self.table), len(self.table.across)
-        return np.broadcast_to(self.times.values, shape)[np.ix_(self.rows, self.places)].ravel()
+        return np.broadcast_to(self.times.values, shape)[np.ix_(self.rows, self.offsets)].ravel()
 
     @property
-    def places(self) -> np.ndarray:
-        """Which of a wide table's dated columns are among the records."""
+    def offsets(self) -> np.ndarray:
+        """The indices of the records' columns among the dated columns of a wide table."""
         return np.searchsorted(self.table.across, self.columns)
 
     def row_of(self, cell: np.ndarray) -> np.ndarray:
@@ -262,9 +262,9 @@ def rows_with_data(table: DataTable, *, asked_for: bool) -> np.ndarray:
 def _second_header(table: DataTable) -> int | None:
     """The row at which other dates head the columns, so that the header no longer holds."""
     ends, seen = [table.across[0], table.across[-1]], False
-    own = [table.grid.column(n)[table.top] for n in ends]
+    header = [table.grid.column(n)[table.top] for n in ends]
     for row, pair in enumerate(table.cells(ends).tolist()):
-        if seen and is_date(pair[0]) and not is_number(pair[0]) and pair != own:
+        if seen and is_date(pair[0]) and not is_number(pair[0]) and pair != header:
             return row
         seen = seen or any(map(is_number, pair))
     return None
@@ -295,7 +295,7 @@ def counted_by(column: str | None, options: ReadOptions) -> tuple[str | None, Re
 def count_rows(table: DataTable, times: Times, options: ReadOptions) -> RowCounts:
     """The chosen rows in each period. Every group gets the span of the whole list, so that groups line up."""
     if table.across:
-        raise InputError("The dates run along the header, so the rows are no cases. Leave out `count`.")
+        raise InputError("The dates run along the header, so the rows are not cases. Leave out `count`.")
     warnings, dated = list(times.warnings), ~np.isnan(times.values)
     cases = _cases(table, dated)
     chosen = cases & select(table, options.where or {}, warnings)[0]
@@ -320,8 +320,8 @@ def count_rows(table: DataTable, times: Times, options: ReadOptions) -> RowCount
     if periods.period and not times.period:  # a list may begin and end within a week or a month
         first, last = times.values[cases & dated].min(), times.values[cases & dated].max()
         weekly = periods.period == "week"
-        whole_first = periods.values[0] - first == 6 if weekly else month_ends(first[None] - 1) < first
-        values[0] = values[0] if whole_first else np.nan
+        is_complete = periods.values[0] - first == 6 if weekly else month_ends(first[None] - 1) < first
+        values[0] = values[0] if is_complete else np.nan
         values[-1] = values[-1] if periods.values[-1] == last else np.nan
         if np.isnan(values).all():
             warnings.append(f"The list covers no whole {periods.period}, so every count is missing.")
@@ -360,8 +360,8 @@ def _periods(table: DataTable, times: Times, rows: np.ndarray, options: ReadOpti
             f"The rows span more than {_MOST_DAYS:,} days, out to {times.label(times.values[far])} "
             f"({table.place(far)}). Correct that date, or list it in `missing`."
         )
-    own = times.period or "day"
-    period = own if options.count is True else str(options.count)
+    unit = times.period or "day"
+    period = unit if options.count is True else str(options.count)
     if not times.dated:
         if options.count is not True or (known % 1).any():
             raise InputError(
@@ -369,16 +369,16 @@ def _periods(table: DataTable, times: Times, rows: np.ndarray, options: ReadOpti
                 "and with `count` set to true."
             )
         return replace(times, values=np.arange(first, last + 1, 7 if times.period else 1))
-    if own not in ("day", period):
-        raise InputError(f"Rows dated by {own} cannot be counted by {period}. Set `count` to {own!r}.")
+    if unit not in ("day", period):
+        raise InputError(f"Rows dated by {unit} cannot be counted by {period}. Set `count` to {unit!r}.")
     if period == "day" and options.weeks:
         raise InputError("`weeks` does not apply to counts by day. Set `count` to 'week', or leave it out.")
     days, form = np.arange(first, last + 1), times.form
-    if period == own == "week":
+    if period == unit == "week":
         days = np.unique(np.append(known, days[::7] if not np.ptp(known % 7) else []))
     elif period == "week":
         system = options.weeks or "iso"
         days, form = week_ends(days, system), f"{form}; counted by {WEEK_FORMS[system]}"
     elif period == "month":
-        days, form = month_ends(days), form + "; counted by months, dated by their last day" * (own == "day")
+        days, form = month_ends(days), form + "; counted by months, dated by their last day" * (unit == "day")
     return replace(times, values=np.unique(days), form=form, period=None if period == "day" else period)

@@ -42,7 +42,7 @@ def one_per_date(records: Records, values: np.ndarray) -> tuple[np.ndarray, np.n
     cells, label = np.flatnonzero(when == fullest), records.times.label(fullest)
     if table.across:
         row, place = np.divmod(cells, len(records.columns))
-        parts = table.subcolumns.codes[records.places[place]] if table.subcolumns else 0 * place
+        parts = table.subcolumns.codes[records.offsets[place]] if table.subcolumns else 0 * place
         if len(set(zip(row, parts, strict=True))) < len(cells):
             raise InputError(f"{label} heads several columns. Keep one, or name them in the row below.")
     _check_period_lengths(records)
@@ -105,7 +105,7 @@ def _distinguishing(records: Records, cells: np.ndarray) -> Labels:
         else:
             labels += [item for item in differing if item not in labels][:3]
     if table.subcolumns:
-        names = table.subcolumns.names(records.places[cells % len(records.columns)])
+        names = table.subcolumns.names(records.offsets[cells % len(records.columns)])
         labels += [(SUBCOLUMN, names)] if len(names) > 1 else []
     return labels
 
@@ -131,7 +131,7 @@ def _explain_repeats(records: Records, cells: np.ndarray, values: np.ndarray, wh
     identifiers = [n for n in table.labels[:20] if says(table.header[n], "identifier")]
     if listing and any(table.names_rows(n) for n in identifiers):
         return f"{start}, each with an identifier of its own. {COUNT_ADVICE}"
-    adding = _on_adding(records, found, values[cells]) + f" {COUNT_ADVICE}" * listing
+    adding = _sum_advice(records, found, values[cells]) + f" {COUNT_ADVICE}" * listing
     if not found:
         places = some(map(table.place, rows))
         return f"{start} ({places}), and no other column tells them apart. Remove any repeats. {adding}"
@@ -144,7 +144,7 @@ def _is_rate(name: str) -> bool:
     return says(name, "rate") or "%" in name
 
 
-def _on_adding(records: Records, found: Labels, values: np.ndarray) -> str:
+def _sum_advice(records: Records, found: Labels, values: np.ndarray) -> str:
     table, position = records.table, records.columns[0]
     if not table.across and _is_rate(table.header[position]):
         return f"{quoted(table.names[position])} looks like a rate, so its rows cannot be added up."
@@ -235,7 +235,7 @@ def _by_part(records: Records, values: np.ndarray, fullest: np.ndarray, keys: li
 def _labels(records: Records, cells: np.ndarray, key: str) -> list[str]:
     table, rows = records.table, records.row_of(cells)
     if key == SUBCOLUMN and table.subcolumns:
-        headings, which = table.subcolumns, records.places[cells % len(records.columns)]
+        headings, which = table.subcolumns, records.offsets[cells % len(records.columns)]
     elif key == SECTION and table.sections and key not in table.names:
         headings, which = table.sections[0], rows
     else:
@@ -264,13 +264,13 @@ def _total_by_value(parts: np.ndarray) -> tuple[int, np.ndarray] | None:
     for row in order[:_CANDIDATES] if len(parts) > 1 else ():
         shown = parts[:, parts[row] > 0]
         for members in _subsets(shown[:, (shown >= 0).all(axis=0)], row, order[order != row]):
-            total, miss = shown[row], np.abs(shown[members].sum(axis=0) - shown[row])
-            equal = miss <= total * _TOLERANCE[min(len(members), len(_TOLERANCE)) - 1]
+            total, error = shown[row], np.abs(shown[members].sum(axis=0) - shown[row])
+            equal = error <= total * _TOLERANCE[min(len(members), len(_TOLERANCE)) - 1]
             several = np.count_nonzero(shown[members], axis=0) >= min(len(members), 2)
-            hits = np.unique((1 + total / (1 + miss))[equal & several])
+            hits = np.unique((1 + total / (1 + error))[equal & several])
             # A sum equals a total of n by chance about once in n times: a Bonferroni bound over all sums.
-            tries = math.log(4 * len(parts) * math.comb(len(parts) - 1, len(members)))
-            if len(hits) > 2 * (len(members) == 1) and np.log(hits).sum() > tries and equal.mean() > 0.8:
+            log_tests = math.log(4 * len(parts) * math.comb(len(parts) - 1, len(members)))
+            if len(hits) > 2 * (len(members) == 1) and np.log(hits).sum() > log_tests and equal.mean() > 0.8:
                 return row, members
     return None
 

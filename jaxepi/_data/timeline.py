@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from jaxepi._data.days import day_number, iso, month_ends, places_in_week, read_weeks
+from jaxepi._data.days import day_number, iso, month_ends, read_weeks, weekdays_of
 from jaxepi._data.grid import as_cells, factorize, nearly_all, per_cell, shape_of, share
 from jaxepi._data.numbers import Numerals, is_number
 from jaxepi._data.options import ReadOptions, listed
@@ -280,18 +280,18 @@ def with_period(table: DataTable, times: Times, options: ReadOptions) -> Times:
     if times.period or not times.dated:
         return times
     known = np.flatnonzero(~np.isnan(times.values))
-    days, words = times.values[known], _words_over(table, times)
+    days, words = times.values[known], _heading_words(table, times)
     weekly = [word for word in words if says(word, "week") or re.match(r"w[/.]?[ce]\b", fold(word))]
     starts, ends = (any(says(word, edge) for word in weekly) for edge in ("start", "end"))
     times = replace(times, spans=_spans(table, times, options))
     if is_weekly := nearly_all(_on_usual_weekday(days), 0.2) and are_weeks(days):
         regular = known[_on_usual_weekday(days)]
         numbered = _weekdays(table, times, regular[:: 1 + len(regular) // 100], options)
-        places, times = set().union(*numbered.values()), replace(times, numbered_by=tuple(numbered))
-        if places and not (starts or ends):
+        offsets, times = set().union(*numbered.values()), replace(times, numbered_by=tuple(numbered))
+        if offsets and not (starts or ends):
             starts, ends = (any(says(word, edge) for word in words) for edge in ("start", "end"))
-        if starts == ends or (ends and places == {0}):
-            starts, ends = 0 in places, 6 in places
+        if starts == ends or (ends and offsets == {0}):
+            starts, ends = 0 in offsets, 6 in offsets
         if starts and not ends:
             return _as_weeks(times, known, by_first_day=True)
         if starts and options.date_format != "week":
@@ -302,17 +302,17 @@ def with_period(table: DataTable, times: Times, options: ReadOptions) -> Times:
     if is_weekly and (ends or options.date_format == "week"):
         return _as_weeks(times, known, by_first_day=False)
     if ends and np.median(np.diff(np.unique(days))) >= 6:
-        return _marked(times, times.values, "week")
+        return _as_period(times, times.values, "week")
     period = options.date_format
     if period not in ("week", "month"):
         monthly = any(is_just(word, "month") for word in words) and (month_ends(days) == days).all()
-        return _marked(times, times.values, "month") if monthly else times
+        return _as_period(times, times.values, "month") if monthly else times
     last = month_ends(times.values)
     if period == "week" or len(np.unique(last[known])) < len(np.unique(days)):
         instead = f"To count by {period}, set `count` to {period!r} in its place"
         remedy = instead if options.count else "Leave it out"
         raise InputError(f"The dates are not whole {period}s apart, as `date_format` says. {remedy}.")
-    return _marked(times, last, period)
+    return _as_period(times, last, period)
 
 
 def paired_weeks(table: DataTable, times: Times, options: ReadOptions) -> Times:
@@ -363,15 +363,15 @@ def _as_weeks(times: Times, rows: np.ndarray, *, by_first_day: bool) -> Times:
     if by_first_day:
         subject = quoted(times.name) if times.name else "The header"
         notes.append(f"{subject} holds the first days of weeks; each is dated 6 days later, by its last.")
-    return _marked(times, values + 6 * by_first_day, "week", *notes)
+    return _as_period(times, values + 6 * by_first_day, "week", *notes)
 
 
-def _marked(times: Times, values: np.ndarray, period: str, *notes: str) -> Times:
+def _as_period(times: Times, values: np.ndarray, period: str, *notes: str) -> Times:
     form = f"{times.form}; {period}s, dated by their last day"
     return replace(times, values=values, form=form, period=period, warnings=[*times.warnings, *notes])
 
 
-def _words_over(table: DataTable, times: Times) -> list[str]:
+def _heading_words(table: DataTable, times: Times) -> list[str]:
     """The name of a column of dates; or the cells beside a header of dates, and else those just above it."""
     if not table.across:
         return [times.name]
@@ -384,17 +384,17 @@ def _words_over(table: DataTable, times: Times) -> list[str]:
 
 def _weekdays(table: DataTable, times: Times, which: np.ndarray, options: ReadOptions) -> dict[str, set[int]]:
     """The position of the dates in their weeks (0 to 6), by each column or row that numbers the weeks."""
-    places = {}
-    for name, texts in _beside(table, times, which):
+    offsets = {}
+    for name, texts in _other_labels(table, times, which):
         weeks = [_year_and_week(text) for text in texts]
         # A few small numbers, or row numbers, may match by chance.
         by_chance = len(set(weeks)) < 3 or not name or says(name, "identifier") or says(name, "amount")
         if names_week(name) or any(year for year, _ in weeks) or not by_chance:
-            places[name] = places_in_week(times.values[which], weeks, options.weeks)
-    return {name: found for name, found in places.items() if found}
+            offsets[name] = weekdays_of(times.values[which], weeks, options.weeks)
+    return {name: found for name, found in offsets.items() if found}
 
 
-def _beside(table: DataTable, times: Times, which: np.ndarray) -> Iterator[tuple[str, list[str]]]:
+def _other_labels(table: DataTable, times: Times, which: np.ndarray) -> Iterator[tuple[str, list[str]]]:
     """The name and cells of each other column; in a wide table, of each row near the header."""
     for n in [] if table.across else table.labels[:MOST_LABELS]:
         if table.names[n] != times.name:
@@ -417,11 +417,11 @@ def _spans(table: DataTable, times: Times, options: ReadOptions) -> dict[int, np
     """For each other column of dates, the days between its date and the main date in each row."""
     if table.across or options.count:
         return {}
-    found, own = {}, table.names.index(times.name)
-    shapes = set(map(shape_of, table.sample(own)[:3]))
+    found, main = {}, table.names.index(times.name)
+    shapes = set(map(shape_of, table.sample(main)[:3]))
     for n in table.labels[:MOST_LABELS]:
         cells = table.sample(n)[:3]
-        if n != own and any(is_day(x) or lacks_year(x, named=True) or shape_of(x) in shapes for x in cells):
+        if n != main and any(is_day(x) or lacks_year(x, named=True) or shape_of(x) in shapes for x in cells):
             with suppress(InputError):
                 other = read_times(table.cells(n), table.names[n], options, table.place)
                 if other.dated:

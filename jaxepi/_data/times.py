@@ -49,8 +49,8 @@ class Times:
 
     def series(self, when: np.ndarray, values: np.ndarray, name: str | None) -> pd.Series:
         """Values at some of these times, marked with their period or unit."""
-        whole = when.astype(np.int64) if (np.floor(when) == when).all() else when
-        index = whole.astype("M8[D]").astype("M8[us]") if self.dated else whole
+        numbers = when.astype(np.int64) if (np.floor(when) == when).all() else when
+        index = numbers.astype("M8[D]").astype("M8[us]") if self.dated else numbers
         label = "date" if self.dated else "day" if self.period else self.name or "time"
         series = pd.Series(values, pd.Index(index, name=label), name=name)
         series.attrs = {key: mark for key, mark in ((PERIOD, self.period), (UNIT, self.unit)) if mark}
@@ -170,7 +170,7 @@ class _Column:
             if share(partial(lacks_year, named=named), sample) > 0.5 and not days + periods:
                 raise InputError(
                     f"The dates, such as {quoted(next(filter(lacks_year, sample)))}, have no year. "
-                    "Set `year` to that of the first row. If they are no days, set `date_format`."
+                    "Set `year` to that of the first row. If they are not days, set `date_format`."
                 )
             whole_years = all(is_long_period(text) or not is_number(text) for text in others[:500])
             if not days + periods or (Numerals(others).numeric().mean() > 0.5 and not whole_years):

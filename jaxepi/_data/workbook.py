@@ -35,9 +35,9 @@ class Workbook:
     """The names of the sheets, and the grid of each."""
 
     def __init__(self, data: bytes) -> None:
-        with _readable():
+        with _explain_errors():
             zipped = data.startswith(ZIP_MARK)
-            data, self._places = _prepared(data) if zipped else (data, {})
+            data, self._positions = _make_safe(data) if zipped else (data, {})
             self._book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
             # calamine knows of no merged cells in an ods file.
             self._has_merges = not (zipped and "content.xml" in zipfile.ZipFile(io.BytesIO(data)).namelist())
@@ -47,7 +47,7 @@ class Workbook:
 
     def grid(self, name: str) -> CellGrid:
         """The rows that hold something, with one empty row for each run of them."""
-        with _readable():
+        with _explain_errors():
             sheet = self._book.get_sheet_by_name(name, load_merged_cells=self._has_merges)
             rows, columns, values = self._filled(sheet)
             merges = (sheet.merged_cell_ranges if self._has_merges else None) or []
@@ -75,7 +75,7 @@ class Workbook:
         block = np.array(sheet.to_python(skip_empty_area=True) or [[]], object)
         rows, columns = np.nonzero(block != "")
         values = block[rows, columns]
-        if len(values) and (places := self._places.get(values[0])) is not None:
+        if len(values) and (places := self._positions.get(values[0])) is not None:
             rows, columns = places[(rows * _PACKED_WIDTH + columns)[1:] - 1].T
             return rows, columns, values[1:]
         top, left = sheet.start or (0, 0)
@@ -114,7 +114,7 @@ def _text(cell: object) -> str:
 
 
 @contextmanager
-def _readable() -> Iterator[None]:
+def _explain_errors() -> Iterator[None]:
     try:
         yield
     except (InputError, MemoryError):
@@ -126,7 +126,7 @@ def _readable() -> Iterator[None]:
         raise InputError(f"The workbook cannot be read ({error}). Save it as unprotected xlsx.") from None
 
 
-def _prepared(data: bytes) -> tuple[bytes, dict[str, np.ndarray]]:
+def _make_safe(data: bytes) -> tuple[bytes, dict[str, np.ndarray]]:
     """An xlsx or ods file that calamine can open safely, with percentages as they are shown.
 
     calamine holds a sheet as a full rectangle, so the cells of a sparse xlsx sheet are moved side by side,

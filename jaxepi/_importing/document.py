@@ -1,4 +1,4 @@
-"""Opens an SBML file. libsbml recurses without a limit, so it sees only text that has passed ours."""
+"""Opens an SBML file. libsbml recurses without a limit, so the nesting of the text is checked first."""
 
 import contextlib
 import os
@@ -17,12 +17,12 @@ if TYPE_CHECKING:
 MOST_BYTES, MOST_NESTING, MOST_ELEMENTS = 20_000_000, 200, 5_000
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ ")
 # These packages draw or group a model's parts, and change no number.
-_DECORATIONS = "layout", "render", "groups"
-# libsbml's errors in annotations and notes, by their hundreds.
-_COMMENTARY = 104, 108
+_COSMETIC = "layout", "render", "groups"
+# The codes of libsbml's errors in annotations and notes, divided by 100.
+_ANNOTATION_ERRORS = 104, 108
 # libsbml reads a number as far as it can, so that 1,5 would be 1. Here "|" stands for <sep/>.
-_WHOLE, _DECIMAL = r"\s*[-+]?\d+\s*", r"\s*[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?\s*"
-_NUMBERS = {"integer": _WHOLE, "rational": rf"{_WHOLE}\|{_WHOLE}", "e-notation": rf"{_DECIMAL}\|{_WHOLE}"}
+_INT, _DECIMAL = r"\s*[-+]?\d+\s*", r"\s*[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?\s*"
+_NUMBERS = {"integer": _INT, "rational": rf"{_INT}\|{_INT}", "e-notation": rf"{_DECIMAL}\|{_INT}"}
 
 _SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "weeks": 604_800, "years": 31_557_600}
 _SECONDS["months"] = _SECONDS["years"] // 12
@@ -57,8 +57,8 @@ def read_document(path: Path) -> "libsbml.SBMLDocument":
     document = libsbml.readSBMLFromString(_checked_text(read_bytes(path, MOST_BYTES)))
     for error in map(document.getError, range(document.getNumErrors())):
         # Some editors declare the layout package in Level 2, where it does not exist.
-        is_harmless = error.getPackage() in _DECORATIONS or "L3 package 'layout" in error.getMessage()
-        is_harmless |= error.getErrorId() // 100 in _COMMENTARY
+        is_harmless = error.getPackage() in _COSMETIC or "L3 package 'layout" in error.getMessage()
+        is_harmless |= error.getErrorId() // 100 in _ANNOTATION_ERRORS
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not is_harmless:
             cause, detail = error.getShortMessage().rstrip("."), error.getMessage().strip().splitlines()[-1]
             raise InputError(
@@ -94,22 +94,22 @@ def _checked_text(content: bytes) -> str:
 
 
 def _check_structure(content: bytes) -> None:
-    parser, opened = expat.ParserCreate(namespace_separator=" "), list[str]()
+    parser, stack = expat.ParserCreate(namespace_separator=" "), list[str]()
     elements, closed, form, text = 0, "", _DECIMAL, list[str]()
 
     def start(name: str, attributes: dict[str, str]) -> None:
         nonlocal elements, form
         tag, where = name.rpartition(" ")[2], f"At line {parser.CurrentLineNumber}"
-        if not opened and tag != "sbml":
+        if not stack and tag != "sbml":
             raise InputError(f"It is XML but not SBML: it begins with <{tag[:40]}>.")
-        if not opened and (level := attributes.get("level", "unknown").strip()) not in ("2", "3"):
+        if not stack and (level := attributes.get("level", "unknown").strip()) not in ("2", "3"):
             raise InputError(f"It is SBML Level {level[:9]}. Convert it to Level 2 or 3.")
-        for package in filter(None, map(_PACKAGE.match, () if opened else attributes)):
-            if package[1] not in _DECORATIONS:
+        for package in filter(None, map(_PACKAGE.match, () if stack else attributes)):
+            if package[1] not in _COSMETIC:
                 raise InputError(f"It uses the SBML package {package[1]!r}, and only the core is read.")
-        elements = elements + 1 if "math" in opened else 0
-        opened.append(tag)
-        if len(opened) > MOST_NESTING:
+        elements = elements + 1 if "math" in stack else 0
+        stack.append(tag)
+        if len(stack) > MOST_NESTING:
             raise InputError(f"{where} it is nested more than {MOST_NESTING} deep, which is the limit.")
         # libsbml makes a long sum as deep as it is long.
         if elements > MOST_ELEMENTS:
@@ -125,10 +125,10 @@ def _check_structure(content: bytes) -> None:
 
     def end(name: str) -> None:
         nonlocal closed
-        closed = opened.pop()
+        closed = stack.pop()
         if closed == "cn" and elements and not re.fullmatch(form, number := "".join(text)):
             line, shown = parser.CurrentLineNumber, brief(number.strip())
-            raise InputError(f"At line {line} {shown} is no decimal number of its type, such as 1.5.")
+            raise InputError(f"At line {line} {shown} is not a decimal number of its type, such as 1.5.")
 
     def refuse_entities(*declaration: object) -> None:
         raise InputError("It has a DOCTYPE, which can declare entities. SBML needs none, so remove it.")

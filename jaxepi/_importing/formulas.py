@@ -16,7 +16,7 @@ from jaxepi._model.numbers import Array
 from jaxepi._model.views import State, Values
 
 Folded = TypeVar("Folded")
-# Python's own operators serve `Model.describe` too, which writes a rate out.
+# Python's own operators serve `Model.describe` too, which prints a rate as a formula.
 _ARITHMETIC = "add", "sub", "mul", "truediv", "pow", "neg"
 
 
@@ -36,7 +36,7 @@ class Node:
     value: Any
 
     @property
-    def is_truth(self) -> bool:
+    def is_boolean(self) -> bool:
         return self.operation.startswith(("less", "greater", "equal", "not_equal", "logical"))
 
     def equals(self, number: float) -> bool:
@@ -49,12 +49,12 @@ class Node:
 _NODES = weakref.WeakValueDictionary[tuple[str, tuple[Node, ...], str], Node]()
 
 
-def _shared(operation: str, *operands: Node, value: str | float | None = None) -> Node:
+def _intern(operation: str, *operands: Node, value: str | float | None = None) -> Node:
     return _NODES.setdefault((operation, operands, repr(value)), Node(operation, operands, value))
 
 
 def leaf(kind: str, value: str | float | None = None) -> Node:
-    return _shared(kind, value=value)
+    return _intern(kind, value=value)
 
 
 def constant(value: float) -> Node:
@@ -69,21 +69,21 @@ ZERO, ONE, TIME = constant(0), constant(1), leaf("t")
 
 
 def as_number(node: Node) -> Node:
-    return _shared("where", node, ONE, ZERO) if node.is_truth else node
+    return _intern("where", node, ONE, ZERO) if node.is_boolean else node
 
 
-def as_truth(node: Node) -> Node:
-    return node if node.is_truth else _shared("not_equal", node, ZERO)
+def as_boolean(node: Node) -> Node:
+    return node if node.is_boolean else _intern("not_equal", node, ZERO)
 
 
 def apply(operation: str, *given: Node) -> Node:
-    """A function of nodes. A truth counts as 0 or 1, and any number but 0 as true."""
-    truths = len(given) if operation.startswith("logical") else operation == "where"
-    operands = (*map(as_truth, given[:truths]), *map(as_number, given[truths:]))
-    node = _shared(operation, *operands)
-    if not node.is_truth and all(each.operation == "constant" for each in operands):
+    """A function of nodes. A boolean counts as 0 or 1, and any number but 0 as true."""
+    booleans = len(given) if operation.startswith("logical") else operation == "where"
+    operands = (*map(as_boolean, given[:booleans]), *map(as_number, given[booleans:]))
+    node = _intern(operation, *operands)
+    if not node.is_boolean and all(each.operation == "constant" for each in operands):
         with np.errstate(all="ignore"):
-            return constant(float(_computed(np, operation, [np.float64(each.value) for each in operands])))
+            return constant(float(_evaluate(np, operation, [np.float64(each.value) for each in operands])))
     neutral = {"add": 0, "sub": 0, "mul": 1, "truediv": 1, "pow": 1}.get(operation)
     if neutral is not None and operands[1].equals(neutral):
         return operands[0]
@@ -92,10 +92,10 @@ def apply(operation: str, *given: Node) -> Node:
     return node
 
 
-def _computed(xp: ModuleType, operation: str, operands: Sequence[Any]) -> Array:
+def _evaluate(xp: ModuleType, operation: str, operands: Sequence[Any]) -> Array:
     if operation == "gamma":
         return (scipy.special if xp is np else jax.scipy.special).gamma(*operands)
-    # A whole power has a Taylor series where its base is 0 too.
+    # An integer power has a Taylor series where its base is 0 too.
     if operation == "pow" and type(operands[1]) is float and operands[1] in (2, 3, 4):
         return operands[0] ** int(operands[1])
     return getattr(operator if operation in _ARITHMETIC else xp, operation)(*operands)
@@ -104,11 +104,11 @@ def _computed(xp: ModuleType, operation: str, operands: Sequence[Any]) -> Array:
 def fold(root: Node, visit: Callable[[Node, list[Folded]], Folded]) -> Folded:
     """Visit each node once, with the results of its operands. It does not recurse, so any depth will do."""
     done: dict[Node, Folded] = {}
-    waiting = [root]
-    while waiting:
-        if missing := [each for each in waiting[-1].operands if each not in done]:
-            waiting += reversed(missing)
-        elif (node := waiting.pop()) not in done:
+    stack = [root]
+    while stack:
+        if missing := [each for each in stack[-1].operands if each not in done]:
+            stack += reversed(missing)
+        elif (node := stack.pop()) not in done:
             done[node] = visit(node, [done[each] for each in node.operands])
     return done[root]
 
@@ -171,9 +171,9 @@ class Formula:
         xp: ModuleType = jnp,
     ) -> Array:
         found: list[Any] = []
-        for operation, places, value in self.steps:
-            if places:
-                found.append(_computed(xp, operation, [found[place] for place in places]))
+        for operation, indices, value in self.steps:
+            if indices:
+                found.append(_evaluate(xp, operation, [found[index] for index in indices]))
             elif operation in ("y", "p"):
                 found.append((y if operation == "y" else p)[value])
             else:

@@ -7,15 +7,15 @@ from functools import partial, reduce
 from typing import TYPE_CHECKING
 
 from jaxepi._errors import InputError
-from jaxepi._importing.formulas import ONE, TIME, ZERO, Node, apply, as_number, as_truth, constant, named
+from jaxepi._importing.formulas import ONE, TIME, ZERO, Node, apply, as_boolean, as_number, constant, named
 
 if TYPE_CHECKING:
     import libsbml
     from antlr4 import ParserRuleContext
 
-# The first holds with all function definitions written out, and the second for one formula of PEtab.
+# Limits on an SBML model with its function definitions inlined, and on one formula of PEtab.
 MOST_OPERATIONS, MOST_CHARACTERS = 50_000, 5_000
-_TRUE, _FALSE = as_truth(ONE), as_truth(ZERO)
+_TRUE, _FALSE = as_boolean(ONE), as_boolean(ZERO)
 _TRIGONOMETRIC = {"sin": "csc", "cos": "sec", "tan": "cot", "sinh": "csch", "cosh": "sech", "tanh": "coth"}
 _RELATIONS = {"eq": "equal", "gt": "greater", "geq": "greater_equal", "lt": "less", "leq": "less_equal"}
 # PEtab's signs and literals.
@@ -33,20 +33,20 @@ def _piecewise(*operands: Node) -> Node:
     return found
 
 
-def _joined(operation: str, first: Node, *others: Node) -> Node:
+def _reduce(operation: str, first: Node, *others: Node) -> Node:
     return reduce(partial(apply, operation), others, first)
 
 
 def _chain(relation: str, first: Node, second: Node, *others: Node) -> Node:
     pairs = itertools.pairwise((first, second, *others))
-    return _joined("logical_and", *(apply(relation, *pair) for pair in pairs))
+    return _reduce("logical_and", *(apply(relation, *pair) for pair in pairs))
 
 
 def _unary(function: str) -> Callable[[Node], Node]:
     return lambda x: apply(function, x)
 
 
-# What makes the node of each operator of MathML. A wrong number of operands is a TypeError.
+# For each MathML operator, the function that builds its node. A wrong number of operands is a TypeError.
 _OPERATORS: dict[str, Callable[..., Node]] = {
     "true": lambda: _TRUE,
     "false": lambda: _FALSE,
@@ -54,8 +54,8 @@ _OPERATORS: dict[str, Callable[..., Node]] = {
     "pi": lambda: constant(math.pi),
     "avogadro": lambda: constant(6.02214179e23),  # as SBML Level 3 fixes it
     "time": lambda: TIME,
-    "plus": partial(_joined, "add", ZERO),
-    "times": partial(_joined, "mul", ONE),
+    "plus": partial(_reduce, "add", ZERO),
+    "times": partial(_reduce, "mul", ONE),
     "minus": lambda a, b=None: apply("neg", a) if b is None else a - b,
     "divide": lambda a, b: a / b,
     "power": lambda a, b: a**b,
@@ -64,12 +64,12 @@ _OPERATORS: dict[str, Callable[..., Node]] = {
     "rem": lambda a, b: apply("fmod", a, b),
     "quotient": lambda a, b: apply("rint", (a - apply("fmod", a, b)) / b),
     "factorial": lambda x: apply("rint", apply("gamma", apply("floor", x) + ONE)),
-    "max": partial(_joined, "maximum"),
-    "min": partial(_joined, "minimum"),
+    "max": partial(_reduce, "maximum"),
+    "min": partial(_reduce, "minimum"),
     "piecewise": lambda first, *others: _piecewise(first, *others),
-    "and": partial(_joined, "logical_and", _TRUE),
-    "or": partial(_joined, "logical_or", _FALSE),
-    "xor": partial(_joined, "logical_xor", _FALSE),
+    "and": partial(_reduce, "logical_and", _TRUE),
+    "or": partial(_reduce, "logical_or", _FALSE),
+    "xor": partial(_reduce, "logical_xor", _FALSE),
     "not": _unary("logical_not"),
     "implies": lambda a, b: apply("logical_or", apply("logical_not", a), b),
     "neq": lambda a, b: apply("not_equal", a, b),
@@ -84,7 +84,7 @@ for _name, _inverse in _TRIGONOMETRIC.items():
     _OPERATORS[f"arc{_inverse}"] = lambda x, name=_name: apply(f"arc{name}", ONE / x)
 
 
-def _operated(operator: str, operands: list[Node]) -> Node:
+def _operation(operator: str, operands: list[Node]) -> Node:
     try:
         return _OPERATORS[operator](*operands)
     except (KeyError, TypeError):
@@ -97,7 +97,7 @@ def rate_of(id: str) -> str:
 
 
 class MathReader:
-    """Translates the formulas of one SBML model, with its function definitions written out."""
+    """Translates the formulas of one SBML model, with its function definitions inlined."""
 
     def __init__(self, model: "libsbml.Model") -> None:
         import libsbml
@@ -118,14 +118,14 @@ class MathReader:
             raise InputError(f"The functions that {owner!r} calls are nested too deeply.") from None
 
     def _node(
-        self, tree: "libsbml.ASTNode | None", scope: Mapping[str, Node], within: tuple[str, ...]
+        self, tree: "libsbml.ASTNode | None", scope: Mapping[str, Node], callers: tuple[str, ...]
     ) -> Node:
         self._operations += 1
         if self._operations > MOST_OPERATIONS:
             raise InputError(f"the model passes the limit of {MOST_OPERATIONS:,} operations")
         if tree is None:
             raise InputError("the math is missing")
-        operands = [self._node(child, scope, within) for child in _children(tree)]
+        operands = [self._node(child, scope, callers) for child in _children(tree)]
         match self._operators.get(tree.getType(), "unknown"), operands:
             case _, [] if tree.isNumber():
                 return constant(tree.getValue())
@@ -138,19 +138,19 @@ class MathReader:
             case "rate_of", [Node(operation="p" | "constant")]:
                 return ZERO
             case "function", _:
-                return self._call(tree.getName(), operands, within)
+                return self._call(tree.getName(), operands, callers)
             case operator, _:
-                return _operated(operator, operands)
+                return _operation(operator, operands)
 
-    def _call(self, name: str, operands: list[Node], within: tuple[str, ...]) -> Node:
+    def _call(self, name: str, operands: list[Node], callers: tuple[str, ...]) -> Node:
         if (function := self._functions.get(name)) is None:
             raise InputError(f"the function {name!r} is not defined")
-        if name in within:
-            raise InputError(f"the function {name!r} is defined by itself")
+        if name in callers:
+            raise InputError(f"the function {name!r} has a circular definition")
         arguments = [function.getArgument(n).getName() for n in range(function.getNumArguments())]
         if len(arguments) != len(operands):
             raise InputError(f"{name!r} gets {len(operands)} arguments, but it takes {len(arguments)}")
-        return self._node(function.getBody(), dict(zip(arguments, operands, strict=True)), (*within, name))
+        return self._node(function.getBody(), dict(zip(arguments, operands, strict=True)), (*callers, name))
 
 
 def _children(tree: "libsbml.ASTNode") -> list["libsbml.ASTNode"]:
@@ -194,16 +194,16 @@ def _petab_node(tree: "ParserRuleContext") -> Node:
         case [first, inner, _] if not first.getChildCount():
             return _petab_node(inner)
         case [*first, sign, last]:
-            return _operated(_SIGNS[sign.getText()], list(map(_petab_node, [*first, last])))
+            return _operation(_SIGNS[sign.getText()], list(map(_petab_node, [*first, last])))
     return _petab_node(tree.getChild(0))
 
 
 def _petab_call(name: str, operands: list[Node]) -> Node:
     match name, operands:
         case "log", [x, base]:
-            return _operated("log", [base, x])
+            return _operation("log", [base, x])
         case "log" | "log2" | "log10" | "sqrt" | "sign", [x]:
             return apply(name, x)
         case "piecewise", _ if len(operands) % 2 == 0:
             raise InputError("piecewise needs a last value, for when no condition holds")
-    return _operated("power" if name == "pow" else name, operands)
+    return _operation("power" if name == "pow" else name, operands)

@@ -33,7 +33,7 @@ from jaxepi._running.simulate import simulate
 MOST_EXPERIMENTS, MOST_SERIES = 200, 1_000
 # The measurements of one series agree in these columns.
 _SERIES = ["observableId", "simulationConditionId", "preequilibrationConditionId", "observableParameters"]
-# What a noise formula may read beside the parameters. No id has a space.
+# What a noise formula may read beside the parameters. Their spaces keep them apart from SBML ids.
 MEAN, COVARIATE = leaf("y", "the mean"), leaf("y", "the covariate")
 _BASES = {"log": 1.0, "log10": math.log(10)}
 
@@ -50,12 +50,12 @@ class PetabNoise:
         self, value: Array, mean: Array, p: Values, covariate: Array | None = None, xp: ModuleType = jnp
     ) -> Array:
         sigma = self.sigma(0.0, {MEAN.value: mean, COVARIATE.value: covariate}, p, xp)
-        miss, stretch = value - mean, xp.ones_like(value)
+        residual, jacobian = value - mean, xp.ones_like(value)
         if base := _BASES.get(self.transformation):
-            miss, stretch = xp.log(value / mean) / base, value * base
+            residual, jacobian = xp.log(value / mean) / base, value * base
         if self.distribution == "laplace":
-            return -xp.abs(miss) / sigma - xp.log(2 * sigma * stretch)
-        return -((miss / sigma) ** 2) / 2 - xp.log(math.sqrt(2 * math.pi) * sigma * stretch)
+            return -xp.abs(residual) / sigma - xp.log(2 * sigma * jacobian)
+        return -((residual / sigma) ** 2) / 2 - xp.log(math.sqrt(2 * math.pi) * sigma * jacobian)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -142,18 +142,18 @@ def _problem(tables: PetabTables, stem: str) -> PetabProblem:
 
     states, derived, initial, events = dict[str, Rate](), {}, {}, dict[str, Event]()
     observe, noises, counts, parameters = {}, {}, Counter[str](), dict[str, Parameter]()
-    for (id, condition, before, _, at_rest), own in groups:
+    for (id, condition, before, _, at_rest), measured in groups:
         suffix = f" in {condition}{f' after {before}' * bool(before)}" * (runs > 1)
         experiment = under(condition, before, "" if at_rest else suffix)
         counts[key := id + suffix + " at rest" * at_rest] += 1
         key += f" #{counts[key]}" * (counts[key] > 1)
-        mean, observe[key], noises[key] = _series(tables, experiment, key, own)
+        mean, observe[key], noises[key] = _series(tables, experiment, key, measured)
         if at_rest:
             states[key], initial[key] = 0.0, Start(mean, experiment.steady)
         else:
             derived[key] = mean
             states |= experiment.derivatives
-            initial |= experiment.begins
+            initial |= experiment.initial_values
             events |= experiment.events
         for each in filter(None, (experiment.before, experiment)):
             parameters |= each.parameters()
@@ -185,8 +185,8 @@ def _series(
         for number, column in enumerate(zip(*map(overrides, rows[f"{kind}Parameters"]), strict=True), 1)
     }
     given, covariate = _by_measurement(columns)
-    own = {name: node for name, node in given.items() if name.startswith("observable")}
-    mean = experiment.read(tables.formulas[id, "observableFormula"], own, f"the formula of {id!r}")
+    overriding = {name: node for name, node in given.items() if name.startswith("observable")}
+    mean = experiment.read(tables.formulas[id, "observableFormula"], overriding, f"the formula of {id!r}")
     node = experiment.read(tables.formulas[id, "noiseFormula"], given | {id: MEAN}, f"the noise of {id!r}")
     sigma, declared = experiment.formula(substituted(node, {mean: MEAN})), tables.observable.loc[id]
     if sigma.reads("y") - {MEAN.value, COVARIATE.value} or sigma.reads("t"):

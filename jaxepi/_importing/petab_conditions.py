@@ -28,12 +28,12 @@ from jaxepi._model.numbers import Array, default_float
 from jaxepi._model.parameter import Parameter
 from jaxepi._model.views import State, Values
 
-# The first stretch of time, which no likely period divides. Each further one is ten times as long.
-_FIRST_STRETCH, _LAST_TIME = math.pi * 1e4, 1e13
-# The error allowed in a step, and the relative change over a whole stretch that counts as none.
+# The first interval of time: irrational, so that it is no multiple of a period. Each next is ten times it.
+_FIRST_INTERVAL, _LAST_TIME = math.pi * 1e4, 1e13
+# The tolerance of a step, and the largest relative change over an interval at a steady state.
 _TOLERANCE, _STEADY = 1e-9, 1e-7
-# The parameters of a stretch. No id has a space.
-_START, _LENGTH, _OFFSET = "stretch start", "stretch length", "state offset"
+# The parameters of an interval. Their spaces keep them apart from SBML ids.
+_START, _LENGTH, _OFFSET = "interval start", "interval length", "state offset"
 # Every state's initial value is a function of one `p`. They share one search.
 _FOUND = weakref.WeakKeyDictionary[Values, dict["SteadyState", dict[str, Array]]]()
 # The time so far, the state, whether it is steady, and whether it could be solved.
@@ -52,11 +52,11 @@ class Experiment(Symbols):
         self.condition, self.before = condition, before
         self.cells, self.nominal = tables.cells(condition), tables.nominal
         super().__init__(tables.sbml, suffix)
-        goes_on = (named(id) for id in self.variables if id not in self.cells)
-        carried = {each: before.now[each] for each in goes_on} if before else {}
-        self.begins = {
+        continuing = (named(id) for id in self.variables if id not in self.cells)
+        carried = {each: before.now[each] for each in continuing} if before else {}
+        self.initial_values = {
             name: Start(self.formula(value), before.steady if before else None)
-            for name, value in self.initial(self.first | carried).items()
+            for name, value in self.initial(self.at_start | carried).items()
         }
 
     def _index(self) -> None:
@@ -66,11 +66,11 @@ class Experiment(Symbols):
         if before := self.before:
             self.defaults |= before.defaults
             fixed = (id for id in self.species if id not in before.variables and id not in self.rules)
-            self.starts |= {id: before.now[named(id)] for id in fixed}
+            self.initials |= {id: before.now[named(id)] for id in fixed}
         for id, value in self.nominal.items():
             if id in self.elements and not self._is_constant_parameter(id):
-                raise InputError(f"The parameter table has {id!r}, which is no constant parameter.")
-            self.starts[id] = self._parameter(self.names.get(id, id), value)
+                raise InputError(f"The parameter table has {id!r}, which is not a constant parameter.")
+            self.initials[id] = self._parameter(self.names.get(id, id), value)
         for id, cell in self.cells.items():
             if id in self.rules or id in self.reactions:
                 raise InputError(
@@ -80,7 +80,7 @@ class Experiment(Symbols):
                 raise InputError(
                     f"Condition {self.condition!r} both sets {cell!r} and sets another id to it."
                 )
-            self.starts[id] = self.override(cell, "the condition table")
+            self.initials[id] = self.override(cell, "the condition table")
 
     def _is_constant_parameter(self, id: str) -> bool:
         return self.model.getParameter(id) is not None and not self.varies(id)
@@ -99,7 +99,7 @@ class Experiment(Symbols):
         return named(cell)
 
     def read(self, formula: Node, given: Mapping[str, Node], what: str) -> Node:
-        """A formula of the observable table, written out. `given` has its placeholders."""
+        """A formula of the observable table, with its ids inlined. `given` has its placeholders."""
         others = sorted(Formula(formula).reads("id") - given.keys() - self.elements.keys())
         values = {id: TIME if id == "time" else self.override(id, what) for id in others} | dict(given)
         return substituted(substituted(formula, {named(id): x for id, x in values.items()}), self.now)
@@ -108,29 +108,29 @@ class Experiment(Symbols):
     def steady(self) -> "SteadyState":
         if self.events:
             raise InputError("A steady state of a model with events is not supported.")
-        return SteadyState(self.condition, self.derivatives, self.begins)
+        return SteadyState(self.condition, self.derivatives, self.initial_values)
 
 
 class SteadyState:
-    """Where states with these derivatives come to rest, from `initial`. All are NaN if they do not."""
+    """The steady state that these derivatives reach from `initial`. All values are NaN if there is none."""
 
     def __init__(
         self, condition: str, derivatives: Mapping[str, Formula], initial: Mapping[str, "Start"]
     ) -> None:
         self.condition, self.initial = condition, initial
         self.reads = sorted({name for each in derivatives.values() for name in each.reads("p")})
-        self.stretch = Model(
+        self.model = Model(
             condition,
             parameters=dict.fromkeys([*self.reads, _START, _LENGTH, _OFFSET], Parameter(domain=ANY_NUMBER)),
-            states={name: functools.partial(_in_stretch, each) for name, each in derivatives.items()},
-            derived={"stretch end": _LENGTH},
+            states={name: functools.partial(_rescaled, each) for name, each in derivatives.items()},
+            derived={"interval end": _LENGTH},
         )
 
     def __call__(self, p: Values) -> dict[str, Array]:
         if self not in (found := _FOUND.setdefault(p, {})):
             given = {name: p[name] for name in self.reads}, {k: x(p) for k, x in self.initial.items()}
             given = jax.tree.map(lambda each: jnp.asarray(each, default_float()), given)
-            found[self] = _settled(self.stretch, *given) if self.initial else {}
+            found[self] = _steady_state(self.model, *given) if self.initial else {}
         return found[self]
 
     def require(self, p: Values) -> None:
@@ -154,31 +154,31 @@ class Start:
         return self.formula(math.inf, self.before(p) if self.before else {}, p)
 
 
-def _in_stretch(change: Formula, t: Array, y: State, p: Values) -> Array:
-    """A derivative, with a stretch as the unit of time. The offset ends the pursuit of a decay toward 0."""
-    unshifted = {name: y[name] - p[_OFFSET] for name in sorted(change.reads("y"))}
-    return p[_LENGTH] * change(p[_START] + p[_LENGTH] * t, unshifted, p)
+def _rescaled(derivative: Formula, t: Array, y: State, p: Values) -> Array:
+    """A derivative in units of the interval. The offset acts as an absolute tolerance for a decay to 0."""
+    unshifted = {name: y[name] - p[_OFFSET] for name in sorted(derivative.reads("y"))}
+    return p[_LENGTH] * derivative(p[_START] + p[_LENGTH] * t, unshifted, p)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _settled(model: Model, parameters: dict[str, Array], initial: dict[str, Array]) -> dict[str, Array]:
+def _steady_state(model: Model, parameters: dict[str, Array], initial: dict[str, Array]) -> dict[str, Array]:
     number, offset = np.dtype(default_float()).type, 1e-6 * error_floor(initial)
     level = Level(number(max(_TOLERANCE, 100 * np.finfo(number).eps)), number(1))
     plan = Plan(model, tuple(map(final, model.states)))
     grid = Grid.of(np.arange(2, dtype=number), np.arange(2), {})
 
-    def stretch(carry: _Progress) -> _Progress:
+    def advance(carry: _Progress) -> _Progress:
         time, y, *_ = carry
-        own = {_START: time, _LENGTH: 9 * time + _FIRST_STRETCH, _OFFSET: offset}
-        run = solve(plan, Method("rosenbrock"), Inputs(parameters | own, y, None), grid, level)
+        interval = {_START: time, _LENGTH: 9 * time + _FIRST_INTERVAL, _OFFSET: offset}
+        run = solve(plan, Method("rosenbrock"), Inputs(parameters | interval, y, None), grid, level)
         after = {record.name: value for record, value in run.values.items()}
-        excess = jnp.stack([jnp.abs(after[x] - y[x]) / (jnp.abs(y[x]) + 1e4 * offset) for x in y]).max()
-        is_steady = excess <= level.tolerance * _STEADY / _TOLERANCE
-        return time + own[_LENGTH], after, is_steady, run.status == status.OK
+        change = jnp.stack([jnp.abs(after[x] - y[x]) / (jnp.abs(y[x]) + 1e4 * offset) for x in y]).max()
+        is_steady = change <= level.tolerance * _STEADY / _TOLERANCE
+        return time + interval[_LENGTH], after, is_steady, run.status == status.OK
 
     shifted = {name: each + offset for name, each in initial.items()}
-    begun: _Progress = number(0), shifted, np.array(False), np.array(True)
-    _, y, is_steady, is_sound = jax.lax.while_loop(
-        lambda carry: (carry[0] < _LAST_TIME) & ~carry[2] & carry[3], stretch, begun
+    start: _Progress = number(0), shifted, np.array(False), np.array(True)
+    _, y, is_steady, is_solved = jax.lax.while_loop(
+        lambda carry: (carry[0] < _LAST_TIME) & ~carry[2] & carry[3], advance, start
     )
-    return {name: jnp.where(is_steady & is_sound, each - offset, np.nan) for name, each in y.items()}
+    return {name: jnp.where(is_steady & is_solved, each - offset, np.nan) for name, each in y.items()}

@@ -161,12 +161,12 @@ def _listed_files(path: Path) -> dict[str, list[Path]]:
         names = given if isinstance(given := document.get(key), list) else [given]
         if not names or not all(isinstance(name, str) and name for name in names):
             raise InputError(f"It must name a file under {key!r}.")
-        places = [str(name).replace("\\", "/") for name in names]
-        if remote := [name for name in places if "://" in name or name.startswith("//")]:
+        paths = [str(name).replace("\\", "/") for name in names]
+        if remote := [name for name in paths if "://" in name or name.startswith("//")]:
             raise InputError(f"{key} names an address, {remote[0][:80]}. Download it, and name the file.")
-        if len(set(places)) < len(places):
+        if len(set(paths)) < len(paths):
             raise InputError(f"{key} names a file twice. Keep one.")
-        files[key] = [path.parent / name for name in places]
+        files[key] = [path.parent / name for name in paths]
     if len(files["sbml_files"]) > 1:
         raise InputError("It has several models under 'sbml_files', which is not supported.")
     return files

@@ -14,7 +14,7 @@ from jaxepi._model.flows import Flow, Infection, Rate, Transition
 from jaxepi._model.infected import reachable
 from jaxepi._model.model import Model
 
-# A rate's sign is tried at so many random states, at times up to this one.
+# The sign of a rate is tested at this many random states, at times up to this one.
 _PROBES, _LATEST = 64, 10
 
 
@@ -39,7 +39,7 @@ def read_sbml(path: str | os.PathLike[str], *, flows: bool = True) -> Model:
 
 
 def _model(symbols: Symbols, stem: str, with_flows: bool) -> Model:
-    initial = symbols.initial(symbols.first)
+    initial = symbols.initial(symbols.at_start)
     compartments, flows = _as_flows(symbols, initial) if with_flows else ([], {})
     taken = {*flows, *initial, *symbols.defaults}
     values = {name: symbols.now[named(id)] for id, name in symbols.names.items()}
@@ -82,64 +82,64 @@ def _as_flows(symbols: Symbols, initial: Mapping[str, Node]) -> tuple[list[str],
     A reaction must change a compartment by one, at a rate that is not negative, and 0 if its source is empty.
     """
     changes: dict[str, dict[str, Node]] = {id: {} for id in symbols.reactions}
-    for species, counts in symbols.counts.items():
-        for id in counts:
-            if not (count := substituted(counts[id], symbols.now)).equals(0):
-                changes[id][symbols.variables[species]] = count
+    for species, row in symbols.stoichiometry.items():
+        for id in row:
+            if not (change := substituted(row[id], symbols.now)).equals(0):
+                changes[id][symbols.variables[species]] = change
     reacting = {name for each in changes.values() for name in each}
     with np.errstate(all="ignore"):
         probe = _Probe(symbols.defaults, initial, reacting)
-        people = [x for x in symbols.variables.values() if x in reacting and not probe.first[x] < 0]
-        consumed = {name for each in changes.values() for name, count in each.items() if count.equals(-1)}
+        people = [x for x in symbols.variables.values() if x in reacting and not probe.initial[x] < 0]
+        consumed = {name for each in changes.values() for name, change in each.items() if change.equals(-1)}
         while True:
             moves = {
                 id: _move(symbols.now[named(id)], each, people, consumed) for id, each in changes.items()
             }
             moves = {id: move for id, move in moves.items() if move and not probe.is_negative(move.rate)}
-            unfit = {x for id, each in changes.items() for x in each if x not in (moves.get(id) or ())[:2]}
-            if unfit.isdisjoint(people):
+            rejected = {x for id, each in changes.items() for x in each if x not in (moves.get(id) or ())[:2]}
+            if rejected.isdisjoint(people):
                 break
-            people = [name for name in people if name not in unfit]
+            people = [name for name in people if name not in rejected]
     found = {symbols.names[id]: move for id, move in moves.items() if move}
     flows: dict[str, Transition] = {x: Flow(*move[:2], _as_rate(move.rate)) for x, move in found.items()}
     flows |= _infections(found, people, may_divide="N" not in symbols.elements)
     # `population=` fills the first compartment, and thresholds take it for the uninfected.
     at_risk = [flow.source for flow in flows.values() if isinstance(flow, Infection)]
-    first = max(at_risk, key=probe.first.__getitem__, default=None)
+    first = max(at_risk, key=probe.initial.__getitem__, default=None)
     return sorted(people, key=lambda name: name != first), flows
 
 
-def _move(law: Node, counts: Mapping[str, Node], people: list[str], consumed: Collection[str]) -> Move | None:
+def _move(law: Node, change: Mapping[str, Node], people: list[str], consumed: Collection[str]) -> Move | None:
     """The part of a reaction that is a flow. Of two products, one that nothing consumes is a mere tally."""
-    taken = [name for name, count in counts.items() if count.operation != "constant" or count.value < 0]
-    made = [name for name, count in counts.items() if count.equals(1) and name in people]
-    target = min(made, key=lambda name: name not in consumed, default=None)
+    taken = [name for name, n in change.items() if n.operation != "constant" or n.value < 0]
+    products = [name for name, n in change.items() if n.equals(1) and name in people]
+    target = min(products, key=lambda name: name not in consumed, default=None)
     if not taken:
         return Move(None, target, law) if target else None
     source = taken[0]
-    per_person = len(taken) == 1 and source in people and counts[source].equals(-1) and factored(law, taken)
+    per_person = len(taken) == 1 and source in people and change[source].equals(-1) and factored(law, taken)
     return Move(source, target, per_person.scaled[source]) if per_person and per_person.weights else None
 
 
 class _Probe:
-    """The default inputs, with what reactions change shared out at random."""
+    """The default inputs, and random states that divide the initial total among the reacting species."""
 
     def __init__(
         self, defaults: Mapping[str, float | None], initial: Mapping[str, Node], reacting: Collection[str]
     ) -> None:
         self.p = {name: np.float64(np.nan if each is None else each) for name, each in defaults.items()}
-        self.first = {name: np.float64(Formula(each)(0.0, {}, self.p, np)) for name, each in initial.items()}
-        shares = np.random.default_rng(0).dirichlet(np.full(len(reacting) + 1, 0.3), _PROBES).T
-        everyone = np.nansum([abs(self.first[name]) for name in reacting]) or 1.0
-        self.y = self.first | dict(zip(sorted(reacting), everyone * shares, strict=False))
+        self.initial = {name: np.float64(Formula(x)(0.0, {}, self.p, np)) for name, x in initial.items()}
+        fractions = np.random.default_rng(0).dirichlet(np.full(len(reacting) + 1, 0.3), _PROBES).T
+        total = np.nansum([abs(self.initial[name]) for name in reacting]) or 1.0
+        self.y = self.initial | dict(zip(sorted(reacting), total * fractions, strict=False))
 
     def is_negative(self, rate: Node) -> bool:
         times = np.linspace(0, _LATEST, _PROBES)
-        return any(np.any(Formula(rate)(times, y, self.p, np) < 0) for y in (self.first, self.y))
+        return any(np.any(Formula(rate)(times, y, self.p, np) < 0) for y in (self.initial, self.y))
 
 
 def _infections(moves: Mapping[str, Move], people: list[str], may_divide: bool) -> dict[str, Infection]:
-    """The flows whose rate is a sum over the infectious, and that take people on the way to being so."""
+    """The flows whose rate is a sum over infectious compartments, and whose target leads to one."""
     forces = {
         name: force
         for name, (source, target, rate) in moves.items()

@@ -13,8 +13,8 @@ from jaxepi._importing.formulas import (
     ZERO,
     Formula,
     Node,
+    as_boolean,
     as_number,
-    as_truth,
     constant,
     leaf,
     named,
@@ -29,23 +29,23 @@ if TYPE_CHECKING:
     import libsbml
 
 # The operations in all of a model's functions, each with the rules and rates that it reads.
-MOST_WRITTEN_OUT = 500_000
+MOST_INLINED = 500_000
 _RESERVED = "time", "run", "ok", "status", "population", "initial", "endemic"
 
 
 class Symbols:
-    """The ids of one model. Its formulas are first read in terms of ids, which are then written out.
+    """The ids of one model. Its formulas are first read in terms of ids, which are then inlined.
 
     Args:
         suffix: Follows the name of each variable and event.
 
     Attributes:
         names: The name in jaxepi of each id. It differs where the id is reserved, or begins with "_".
-        variables: For each id that reactions, a rate rule or events change, the name of what is integrated.
+        variables: For each id that reactions, a rate rule or events change, the name of its state variable.
             For a species in `amounts` that is its amount, although formulas read its concentration.
-        counts: For each species that reacts, by how much each reaction changes its amount.
+        stoichiometry: For each species that reacts, by how much each reaction changes its amount.
         defaults: The value of each parameter, or None.
-        first, now: What formulas read under each `named(id)`: at time 0, from parameters alone; and later.
+        at_start, now: The formula of each `named(id)`: at time 0, from parameters alone; and at any time.
         derivatives: The rate of change of each variable, by its name.
     """
 
@@ -55,19 +55,19 @@ class Symbols:
         self._operations, self._read = 0, set[str]()
         self._index()
         self.amounts = [id for id in self.species if self._is_amount(id)]
-        own = {id: self.names[id] for id in self.elements if id in self.changed}
-        own |= {"N": self._new_name("N")} if "N" in self.counts and "N" not in self.amounts else {}
-        own |= {id: self._new_name(f"{id}_amount") for id in self.amounts}
-        self.variables = {id: name + suffix for id, name in own.items()}
+        states = {id: self.names[id] for id in self.elements if id in self.changed}
+        states |= {"N": self._new_name("N")} if "N" in self.stoichiometry and "N" not in self.amounts else {}
+        states |= {id: self._new_name(f"{id}_amount") for id in self.amounts}
+        self.variables = {id: name + suffix for id, name in states.items()}
 
-        defined = self.rules | self.reactions
-        starts = {id: self._given(id) for id in self.elements if id not in defined and id not in self.starts}
+        defined = self.rules | self.reactions | self.initials
+        declared = {id: self._initial(id) for id in self.elements if id not in defined}
         rules = self.rules | {id: self._law(each) for id, each in self.reactions.items()} | self._rates()
-        held = {id: leaf("y", name) / self._size(id) for id, name in self.variables.items()}
-        self.first = _all_written_out(starts | self.starts | rules, {TIME: ZERO})
-        self.now = _all_written_out(held | rules, self.first | {TIME: TIME})
+        current = {id: leaf("y", name) / self._size(id) for id, name in self.variables.items()}
+        self.at_start = _inline_all(declared | self.initials | rules, {TIME: ZERO})
+        self.now = _inline_all(current | rules, self.at_start | {TIME: TIME})
         self.derivatives = {
-            name: self.formula(_written_out(self._derivative(id), self.now, id))
+            name: self.formula(_inlined(self._derivative(id), self.now, id))
             for id, name in self.variables.items()
         }
         self.events: dict[str, Event] = {}
@@ -79,12 +79,12 @@ class Symbols:
         model = self.model
         self.species = {each.getId(): each for each in model.getListOfSpecies()}
         self.reactions = {each.getId(): each for each in model.getListOfReactions()}
-        self.counts: dict[str, dict[str, Node]] = {}
+        self.stoichiometry: dict[str, dict[str, Node]] = {}
         references = []
         for id, reaction in self.reactions.items():
             for sign, listed in (-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts()):
                 for each in listed:
-                    self._count(id, each, constant(sign))
+                    self._add_stoichiometry(id, each, constant(sign))
                     references += [each] if each.isSetId() and not each.isSetStoichiometryMath() else []
         valued = *model.getListOfSpecies(), *model.getListOfParameters(), *model.getListOfCompartments()
         elements = [*valued, *references, *model.getListOfReactions()]
@@ -94,46 +94,46 @@ class Symbols:
         renamed = {*_RESERVED, *self.reactions.keys() & {"N"}}
         self.names = {x: self._new_name(x) if x in renamed or x[0] == "_" else x for x in self.elements}
 
-        rules, starts = _with_math(model.getListOfRules()), _with_math(model.getListOfInitialAssignments())
+        rules, initials = _with_math(model.getListOfRules()), _with_math(model.getListOfInitialAssignments())
         if any(each.isAlgebraic() for each in rules):
             raise InputError("It has an algebraic rule, which is not supported. Solve it for one variable.")
         self.rules = {x.getId(): self._math(x, x.getId()) for x in rules if x.isAssignment()}
         self.rate_rules = {x.getId(): self._math(x, x.getId()) for x in rules if x.isRate()}
-        self.starts = {x.getSymbol(): self._math(x, x.getSymbol()) for x in starts}
+        self.initials = {x.getSymbol(): self._math(x, x.getSymbol()) for x in initials}
         assignments = (x for each in model.getListOfEvents() for x in each.getListOfEventAssignments())
         set_by_events = dict.fromkeys(each.getVariable() for each in _with_math(assignments))
-        _require_once([*(each.getId() for each in rules), *self.counts], "is set by")
-        _require_once([*(each.getSymbol() for each in starts), *self.rules], "is set by")
+        _require_once([*(each.getId() for each in rules), *self.stoichiometry], "is set by")
+        _require_once([*(each.getSymbol() for each in initials), *self.rules], "is set by")
         _require_once([*set_by_events, *self.rules], "is set by")
-        self.changed = dict.fromkeys([*self.rate_rules, *set_by_events, *self.counts])
-        for id in (*self.starts, *self.rules, *self.changed):
+        self.changed = dict.fromkeys([*self.rate_rules, *set_by_events, *self.stoichiometry])
+        for id in (*self.initials, *self.rules, *self.changed):
             if id not in self.elements or id in self.reactions:
-                raise InputError(f"It sets {id!r}, which is no species, parameter or compartment.")
+                raise InputError(f"It sets {id!r}, which is not a species, parameter or compartment.")
             if self.varies(id) and self.elements[id].getConstant():
                 raise InputError(f"{id!r} is declared constant, but a rule, event or reaction changes it.")
         for id, species in self.species.items():
             if model.getCompartment(place := species.getCompartment()) is None:
-                raise InputError(f"Species {id!r} is in {place!r}, which is no compartment.")
+                raise InputError(f"Species {id!r} is in {place!r}, which is not a compartment.")
         if _with_math(model.getListOfConstraints()):
             raise InputError("It has a constraint, which would go unchecked. Remove it from the file.")
 
-    def _count(self, reaction: str, reference: "libsbml.SpeciesReference", sign: Node) -> None:
-        """Add a reactant or a product to `counts`."""
+    def _add_stoichiometry(self, reaction: str, reference: "libsbml.SpeciesReference", sign: Node) -> None:
+        """Add a reactant or a product to `stoichiometry`."""
         if (species := self.species.get(id := reference.getSpecies())) is None:
-            raise InputError(f"Reaction {reaction!r} names {id!r}, which is no species.")
+            raise InputError(f"Reaction {reaction!r} names {id!r}, which is not a species.")
         if species.getBoundaryCondition():
             return
         if reference.isSetStoichiometryMath():
-            count = self._math(reference.getStoichiometryMath(), reaction)
+            coefficient = self._math(reference.getStoichiometryMath(), reaction)
         elif reference.isSetId():
-            count = named(reference.getId())
+            coefficient = named(reference.getId())
         elif (given := _number(reference)) is None:
             raise InputError(f"Reaction {reaction!r} gives no stoichiometry for {id!r}.")
         else:
-            count = constant(given)
+            coefficient = constant(given)
         factor = species.getConversionFactor() or self.model.getConversionFactor()
-        counts = self.counts.setdefault(id, {})
-        counts[reaction] = counts.get(reaction, ZERO) + sign * count * (named(factor) if factor else ONE)
+        row = self.stoichiometry.setdefault(id, {})
+        row[reaction] = row.get(reaction, ZERO) + sign * coefficient * (named(factor) if factor else ONE)
 
     def _new_name(self, wanted: str) -> str:
         """A valid name that is not yet in use. Leading underscores move to the end."""
@@ -152,33 +152,33 @@ class Symbols:
         if id not in self.species or self.species[id].getHasOnlySubstanceUnits():
             return False
         compartment = self.elements[place := self.species[id].getCompartment()]
-        has_size = compartment.isSetSize() or place in self.starts or place in self.rules
+        has_size = compartment.isSetSize() or place in self.initials or place in self.rules
         return has_size or compartment.getSpatialDimensionsAsDouble() != 0
 
-    def _is_one(self, id: str) -> bool:
-        """Whether this is a compartment of size 1 for good, in which amounts and concentrations agree."""
-        is_fixed, element = not self.varies(id) and id not in self.starts, self.elements[id]
+    def _is_unit(self, id: str) -> bool:
+        """Whether this is a compartment of constant size 1, in which amounts and concentrations agree."""
+        is_fixed, element = not self.varies(id) and id not in self.initials, self.elements[id]
         return is_fixed and element.getElementName() == "compartment" and _number(element) == 1
 
     def _is_amount(self, id: str) -> bool:
         """Whether a species that is read as a concentration has to be integrated as an amount."""
         place, is_ruled = self.species[id].getCompartment(), id in self.rules or id in self.rate_rules
         may_change = id in self.changed or self.varies(place)
-        return self._is_concentration(id) and may_change and not is_ruled and not self._is_one(place)
+        return self._is_concentration(id) and may_change and not is_ruled and not self._is_unit(place)
 
     def _size(self, id: str) -> Node:
-        """What is integrated for an id, over what formulas read under it."""
+        """The factor from an id's value in formulas to its state variable: a compartment's size, or 1."""
         return named(self.species[id].getCompartment()) if id in self.amounts else ONE
 
-    def _given(self, id: str) -> Node:
-        """The initial value that an element carries itself."""
+    def _initial(self, id: str) -> Node:
+        """The initial value in an element's own attributes."""
         given = _number(element := self.elements[id])
-        if id in self.species and given is not None and not self._is_one(place := element.getCompartment()):
+        if id in self.species and given is not None and not self._is_unit(place := element.getCompartment()):
             if self._is_concentration(id) and element.isSetInitialAmount():
                 return constant(given) / named(place)
             if not self._is_concentration(id) and element.isSetInitialConcentration():
                 return constant(given) * named(place)
-        if not (id in self.variables or element.getElementName() == "speciesReference" or self._is_one(id)):
+        if not (id in self.variables or element.getElementName() == "speciesReference" or self._is_unit(id)):
             return self._parameter(self.names[id], given)
         if given is None:
             raise InputError(f"{id!r} has no initial value. Give it one in the file.")
@@ -196,14 +196,14 @@ class Symbols:
             raise InputError(f"Reaction {id!r} is a fast reaction, which is not supported. Give it a rate.")
         if not _with_math([law]):
             raise InputError(f"Reaction {id!r} has no kinetic law. Give it one in the file.")
-        own = list(map(law.getParameter, range(law.getNumParameters())))
-        _require_once((each.getId() for each in own), "is the id of")
-        scope = {x.getId(): self._parameter(self._new_name(f"{id}_{x.getId()}"), _number(x)) for x in own}
+        local = list(map(law.getParameter, range(law.getNumParameters())))
+        _require_once((each.getId() for each in local), "is the id of")
+        scope = {x.getId(): self._parameter(self._new_name(f"{id}_{x.getId()}"), _number(x)) for x in local}
         return self._math(law, id, scope)
 
     def _derivative(self, id: str) -> Node:
-        """The rate of change of what is integrated for an id."""
-        terms = (count * named(reaction) for reaction, count in self.counts.get(id, {}).items())
+        """The time derivative of an id's integrated variable."""
+        terms = (n * named(reaction) for reaction, n in self.stoichiometry.get(id, {}).items())
         return self.rate_rules.get(id) or sum(terms, ZERO)
 
     def _rates(self) -> dict[str, Node]:
@@ -223,7 +223,7 @@ class Symbols:
         """None for an event that does nothing."""
 
         def read(element: "libsbml.SBase") -> Node:
-            return _written_out(self._math(element, name), self.now, name)
+            return _inlined(self._math(element, name), self.now, name)
 
         # COPASI writes a delay of 0 for none.
         if any(not read(delay).equals(0) for delay in _with_math([event.getDelay()])):
@@ -244,7 +244,7 @@ class Symbols:
             if (resized := substituted(size, after)) is not size:
                 then[self.variables[id]] = values.get(id, self.now[named(id)]) * size / resized
         return Event(
-            self.formula(as_truth(read(trigger))),
+            self.formula(as_boolean(read(trigger))),
             {variable: self.formula(value) for variable, value in then.items()},
             at_start=not trigger.getInitialValue(),
             persistent=trigger.getPersistent(),
@@ -252,17 +252,15 @@ class Symbols:
         )
 
     def initial(self, values: Mapping[Node, Node]) -> dict[str, Node]:
-        """Each variable by its name, when formulas read these `values`, such as `first`."""
+        """The value of each state variable, by its name, given the ids' `values`, such as `at_start`."""
         return {x: substituted(named(id) * self._size(id), values) for id, x in self.variables.items()}
 
     def formula(self, node: Node) -> Formula:
         """A function for the model. The parameters that it reads become `parameters`."""
         formula = Formula(node)
         self._operations += len(formula.steps)
-        if self._operations > MOST_WRITTEN_OUT:
-            raise InputError(
-                f"With its rules written out, it passes the limit of {MOST_WRITTEN_OUT:,} operations."
-            )
+        if self._operations > MOST_INLINED:
+            raise InputError(f"With its rules inlined, it passes the limit of {MOST_INLINED:,} operations.")
         self._read |= formula.reads("p")
         return formula
 
@@ -276,7 +274,7 @@ class Symbols:
         }
 
 
-def _written_out(node: Node, values: Mapping[Node, Node], owner: str) -> Node:
+def _inlined(node: Node, values: Mapping[Node, Node], owner: str) -> Node:
     for id in sorted(Formula(node).reads("id")):
         if named(id) not in values:
             cause = "is not supported" if id.startswith("rateOf(") else "is not defined"
@@ -284,16 +282,16 @@ def _written_out(node: Node, values: Mapping[Node, Node], owner: str) -> Node:
     return substituted(node, values)
 
 
-def _all_written_out(definitions: Mapping[str, Node], known: Mapping[Node, Node]) -> dict[Node, Node]:
+def _inline_all(definitions: Mapping[str, Node], known: Mapping[Node, Node]) -> dict[Node, Node]:
     """`known`, and the value of each id that is defined in terms of others."""
     order = graphlib.TopologicalSorter({id: sorted(Formula(x).reads("id")) for id, x in definitions.items()})
     values = dict(known)
     try:
         for id in filter(definitions.__contains__, order.static_order()):
-            values[named(id)] = as_number(_written_out(definitions[id], values, id))
+            values[named(id)] = as_number(_inlined(definitions[id], values, id))
     except graphlib.CycleError as error:
-        circle = error.args[1][::-1]
-        raise InputError(f"{circle[0]!r} is defined by itself: {' reads '.join(circle[:10])}.") from None
+        cycle = error.args[1][::-1]
+        raise InputError(f"{cycle[0]!r} has a circular definition: {' reads '.join(cycle[:10])}.") from None
     return values
 
 
@@ -303,7 +301,7 @@ def _with_math(elements: Iterable["libsbml.SBase | None"]) -> list["libsbml.SBas
 
 
 def _number(element: "libsbml.SBase") -> float | None:
-    """The number that an element carries itself, if any."""
+    """The number in an element's own attributes, if any."""
     if element.getElementName() == "speciesReference" and element.getLevel() == 2:
         return element.getStoichiometry()
     for attribute in "Value", "Size", "InitialAmount", "InitialConcentration", "Stoichiometry":

@@ -1,4 +1,4 @@
-"""The checks of a declaration, and the traces and trials of its rates that tell what each one does."""
+"""The checks of a declaration, and the tracing and probing of its rates to find what each one reads."""
 
 import functools
 import itertools

@@ -206,9 +206,9 @@ def _symbol(value: object) -> Symbol:
     return value
 
 
-def _written(rate: Rate, opaque: Symbol, special: dict[str, Symbol]) -> Symbol:
+def _as_symbol(rate: Rate, opaque: Symbol, special: dict[str, Symbol]) -> Symbol:
     def inner(each: Rate) -> Symbol:
-        return _written(each, opaque, special)
+        return _as_symbol(each, opaque, special)
 
     match rate:
         case str():
@@ -222,7 +222,7 @@ def _written(rate: Rate, opaque: Symbol, special: dict[str, Symbol]) -> Symbol:
             limits_text = inner(window).text
             return Symbol(size) if limits_text == "1" else Symbol(f"{size}^{limits_text}", _POWER)
         case Substituted(function, parameter, value):
-            return _written(function, opaque, special | {parameter: inner(value)})
+            return _as_symbol(function, opaque, special | {parameter: inner(value)})
         case Ageing(_, years, per_year):
             return 1 / (inner(years) if per_year == 1 else per_year * inner(years))
         case Migration(_, name) | Neighbours(_, name):
@@ -244,7 +244,7 @@ def _formula(model: "Model", name: str) -> str:
     read = [key for key in (*model.parameters, *model._variables, "N") if key in used]
 
     def written(rate: Rate) -> Symbol:
-        return _written(rate, Symbol(f"f({', '.join([*read, 't'] if name in model._timed else read)})"), {})
+        return _as_symbol(rate, Symbol(f"f({', '.join([*read, 't'] if name in model._timed else read)})"), {})
 
     if isinstance(flow, Pulse):
         conditions = {trigger_key(key): each.conditions[0].text for key, each in model._triggers.items()}
@@ -282,26 +282,26 @@ def _arrow(points: Sequence[tuple[float, float]], flows: list[Transition]) -> st
 
 def diagram(model: "Model") -> str:
     """Boxes lie in one row. Arrows that skip a box run in lanes: forward ones above, backward ones below."""
-    whole = {member: group for group, members in model._groups.items() for member in members}
-    stages = Counter(whole.get(name, name) for name in model.compartments)
+    parent = {member: group for group, members in model._groups.items() for member in members}
+    stages = Counter(parent.get(name, name) for name in model.compartments)
     # The flows between each two boxes, with "" for outside. Movement within a box shows only in the table.
     arrows = defaultdict(list)
     for name, flow in model.flows.items():
-        source, target = (whole.get(end, end) if end else "" for end in (flow.source, flow.target))
+        source, target = (parent.get(end, end) if end else "" for end in (flow.source, flow.target))
         if source != target:
             arrows[source, target].append(name)
-    labels = {ends: ", ".join(dict.fromkeys(whole.get(x, x) for x in each)) for ends, each in arrows.items()}
+    labels = {ends: ", ".join(dict.fromkeys(parent.get(x, x) for x in each)) for ends, each in arrows.items()}
     widths = Counter({ends: round(len(label) * _LETTER) for ends, label in labels.items()})
 
-    infectious = {whole.get(name, name) for name in infected_part(model).infectious}
+    infectious = {parent.get(name, name) for name in infected_part(model).infectious}
     boxes, texts, centres, halves, right = [], [], {}, {}, 0
     for before, name in itertools.pairwise(["", *stages]):
         halves[name] = max(26, 5 * len(name) + 12, max(widths["", name], widths[name, ""]) // 2 - 16)
         left = right + (max(44, widths[before, name] + 20) if before else 24)
         centres[name], right = left + halves[name], left + 2 * halves[name]
         colour, fill = (_ORANGE, "#fbeee5") if name in infectious else (_BLUE, "#e5f1f7")
-        place = f'x="{left}" y="{-_HALF}" width="{right - left}" height="{2 * _HALF}"'
-        boxes.append(f'<rect {place} rx="6" fill="{fill}" stroke="{colour}"/>')
+        geometry = f'x="{left}" y="{-_HALF}" width="{right - left}" height="{2 * _HALF}"'
+        boxes.append(f'<rect {geometry} rx="6" fill="{fill}" stroke="{colour}"/>')
         texts.append(_label(centres[name], 5 * (stages[name] == 1), name, _BOLD))
         if stages[name] > 1:
             texts.append(_label(centres[name], 13, f"{stages[name]} stages", 'font-size="10"'))
@@ -326,8 +326,8 @@ def diagram(model: "Model") -> str:
         lines.append(_arrow(points, [model.flows[name] for name in arrows[ends]]))
         texts.append(_label((first + last) / 2, y, labels[ends]))
 
-    reaches = [-_HALF, _HALF, *(lane for *_, lane in lanes)]
-    width, top, height = right + 24, min(reaches) - 22, max(reaches) - min(reaches) + 44
+    extents = [-_HALF, _HALF, *(lane for *_, lane in lanes)]
+    width, top, height = right + 24, min(extents) - 22, max(extents) - min(extents) + 44
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" role="img" viewBox="0 {top} {width} {height}" '
         f'width="{width}" style="max-width:100%;height:auto" '

@@ -68,7 +68,7 @@ def traced_event(event: Event, moment: Moment) -> Array:
     """Its condition and its values in one array, which depends on all that it reads."""
     holds, *values = (jnp.asarray(evaluate(each, *moment)) for each in (event.when, *event.then.values()))
     if holds.dtype != bool or any(each.ndim or jnp.iscomplexobj(each) for each in (holds, *values)):
-        raise InputError("when= must return one truth, as y.I > 100 does, and each of then= one real number.")
+        raise InputError("when= must return one boolean, as y.I > 100 does, and each of then= a real number.")
     return jnp.stack([holds, *values])
 
 

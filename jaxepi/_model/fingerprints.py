@@ -1,6 +1,6 @@
 """Detects that a user's function computes something new, because a variable that it reads has changed.
 
-A hash of its jaxpr is exact, but tracing takes many times as long as a lone run. So a function is traced
+A hash of its jaxpr is exact, but tracing takes many times as long as a single run. So a function is traced
 again only when the values that it captures have changed, or cannot be compared.
 """
 
@@ -31,9 +31,9 @@ def fingerprint(program: object) -> str:
     return digest.hexdigest()[:32]
 
 
-def _parts(thing: Any) -> Iterator[object]:
-    if hasattr(thing, "eqns"):
-        code = getattr(thing, "jaxpr", thing)
+def _parts(item: Any) -> Iterator[object]:
+    if hasattr(item, "eqns"):
+        code = getattr(item, "jaxpr", item)
         made = (*code.constvars, *code.invars, *(each for step in code.eqns for each in step.outvars))
         numbers = {id(variable): number for number, variable in enumerate(made)}
 
@@ -42,50 +42,48 @@ def _parts(thing: Any) -> Iterator[object]:
 
         steps = [(step.primitive.name, read(step.invars), *sorted(step.params.items())) for step in code.eqns]
         kinds = [str(each.aval) for each in code.invars]
-        yield from _parts([kinds, list(getattr(thing, "consts", ())), steps, read(code.outvars)])
-    elif isinstance(thing, list | tuple):
-        yield len(thing)
-        for each in thing:
+        yield from _parts([kinds, list(getattr(item, "consts", ())), steps, read(code.outvars)])
+    elif isinstance(item, list | tuple):
+        yield len(item)
+        for each in item:
             yield from _parts(each)
-    elif isinstance(thing, jax.core.Tracer):
+    elif isinstance(item, jax.core.Tracer):
         yield uuid.uuid4()
-    elif hasattr(thing, "__array__") and not isinstance(thing, type):
-        is_key = jax.dtypes.issubdtype(thing.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(thing) if is_key else thing)
+    elif hasattr(item, "__array__") and not isinstance(item, type):
+        is_key = jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key)
+        array = np.asarray(jax.random.key_data(item) if is_key else item)
         yield from (array.dtype, array.shape, array.tobytes())
     else:
-        yield thing if type(thing) in _SCALARS else _ADDRESS.sub("", repr(thing))
+        yield item if type(item) in _SCALARS else _ADDRESS.sub("", repr(item))
 
 
-def _package(thing: object) -> str:
+def _package(item: object) -> str:
     """Where a function, a module or an object's class was written."""
-    if isinstance(thing, FunctionType):
-        name = thing.__globals__.get("__name__")
+    if isinstance(item, FunctionType):
+        name = item.__globals__.get("__name__")
     else:
-        name = thing.__name__ if isinstance(thing, ModuleType) else getattr(thing, "__module__", None)
+        name = item.__name__ if isinstance(item, ModuleType) else getattr(item, "__module__", None)
     return str(name).partition(".")[0]
 
 
-def _held_by(function: FunctionType) -> list[object]:
+def _closure_of(function: FunctionType) -> list[object]:
     cells = gc.get_referents(*function.__closure__ or ())
     return [*cells, *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
 
 
 def users_functions(declaration: object) -> list[object]:
     """All that a declaration calls and that is not jaxepi's own. Its own parts never change."""
-    found, seen, waiting = list[object](), set(), [declaration]
-    while waiting:
-        if id(thing := waiting.pop()) in seen or isinstance(thing, type):
+    found, seen, stack = list[object](), set(), [declaration]
+    while stack:
+        if id(item := stack.pop()) in seen or isinstance(item, type):
             continue
-        seen.add(id(thing))
-        if _package(thing) == "jaxepi" and isinstance(thing, FunctionType):
-            waiting += _held_by(thing)
-        elif isinstance(thing, _CONTAINERS) or (
-            _package(thing) == "jaxepi" and type(thing) is not ModuleType
-        ):
-            waiting += gc.get_referents(thing)
-        elif callable(thing):
-            found.append(thing)
+        seen.add(id(item))
+        if _package(item) == "jaxepi" and isinstance(item, FunctionType):
+            stack += _closure_of(item)
+        elif isinstance(item, _CONTAINERS) or (_package(item) == "jaxepi" and type(item) is not ModuleType):
+            stack += gc.get_referents(item)
+        elif callable(item):
+            found.append(item)
     return found
 
 
@@ -95,26 +93,26 @@ def captured(functions: list[Any]) -> Hashable:
     If they reach anything but numbers, arrays, containers, functions and libraries, it equals nothing.
     """
     found: list[object] = []
-    seen, waiting = set[int](), list(functions)
-    while waiting:
-        kind = type(thing := waiting.pop())
+    seen, stack = set[int](), list(functions)
+    while stack:
+        kind = type(item := stack.pop())
         if kind in _SCALARS:
-            found.append(repr(thing))
-        elif isinstance(thing, np.ndarray | np.generic) and thing.dtype.kind in "biuf":
-            found += thing.dtype.str, thing.shape, thing.tobytes()
-        elif id(thing) in seen:
-            found.append(id(thing))
+            found.append(repr(item))
+        elif isinstance(item, np.ndarray | np.generic) and item.dtype.kind in "biuf":
+            found += item.dtype.str, item.shape, item.tobytes()
+        elif id(item) in seen:
+            found.append(id(item))
         elif kind in (tuple, list, dict):
-            seen.add(id(thing))
-            found.append(len(thing))
-            waiting += (*thing, *thing.values()) if kind is dict else thing
-        elif kind is FunctionType and _package(thing) not in _LIBRARIES:
-            seen.add(id(thing))
-            found.append(thing.__code__)
-            waiting += _held_by(thing)
-            waiting += (thing.__globals__.get(name) for name in _names_in(thing.__code__))
-        elif kind in (ModuleType, BuiltinFunctionType) and _package(thing) in _LIBRARIES:
-            found.append(thing.__name__)
+            seen.add(id(item))
+            found.append(len(item))
+            stack += (*item, *item.values()) if kind is dict else item
+        elif kind is FunctionType and _package(item) not in _LIBRARIES:
+            seen.add(id(item))
+            found.append(item.__code__)
+            stack += _closure_of(item)
+            stack += (item.__globals__.get(name) for name in _names_in(item.__code__))
+        elif kind in (ModuleType, BuiltinFunctionType) and _package(item) in _LIBRARIES:
+            found.append(item.__name__)
         else:
             return uuid.uuid4()
     return tuple(found)

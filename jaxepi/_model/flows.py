@@ -212,7 +212,7 @@ class Infection(Transition):
             if not isinstance(names, Sequence) or not names or not all(isinstance(x, str) for x in names):
                 raise InputError(f"per= must list compartments, as in per=['Sh', 'Ih'], not {brief(names)}.")
             if self.mass_action:
-                raise InputError("mass_action=True divides by nobody, and per= by somebody. Keep one.")
+                raise InputError("mass_action=True means no divisor, but per= names one. Keep one.")
             object.__setattr__(self, "per", tuple(dict.fromkeys(names)))
 
     def _divisor(self, y: State) -> Array:

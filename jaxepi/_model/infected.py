@@ -22,7 +22,7 @@ class Infected(NamedTuple):
     """The part of a model on which an epidemic's growth depends.
 
     Attributes:
-        compartments: Those, and the states, that lie on a chain from one infection to the next.
+        compartments: The compartments and states that lie on a chain from one infection to the next.
         transmissions: The flows that are new infections, each with the compartments that drive it.
         cases: The transmissions, and the pulses that infect people, as a strain's arrival does.
         origins: Where the people of each compartment were before they were infected.
@@ -48,8 +48,8 @@ class Infected(NamedTuple):
 
 def reachable(starts: Iterable[str], edges: Edges, avoiding: Collection[str] = ()) -> set[str]:
     found = set(starts).difference(avoiding)
-    while fresh := {b for a, b in edges if a in found and b not in found and b not in avoiding}:
-        found |= fresh
+    while frontier := {b for a, b in edges if a in found and b not in found and b not in avoiding}:
+        found |= frontier
     return found
 
 
@@ -101,10 +101,10 @@ def _infections_of_states(model: "Model", drivers: Drivers) -> list[tuple[str, s
     """
 
     def product(name: str, one: str, other: str) -> float:
-        """The mixed difference in two states. A large constant term can hide it at small sizes."""
+        """The mixed second difference in two states. A large constant term can hide it at small sizes."""
         for size in (1, 1e4, 1e8) if {one, other} <= model._reads[name] else ():
             corners = (one, other), (one,), (other,), ()
-            both, first, second, neither = (_probed(model, name, each, size) for each in corners)
+            both, first, second, neither = (_rate_at(model, name, each, size) for each in corners)
             if abs(mixed := both - first - second + neither) > 1e-9 * abs(both):
                 return mixed
         return 0.0
@@ -164,17 +164,17 @@ def _drivers(model: "Model", name: str) -> tuple[str, ...]:
     flow = model._terms[name]
     if isinstance(flow, Infection):
         return tuple(member for each in flow.by for member in model._members(each))
-    own = flow.source if name in model.flows else flow.target
-    read = [each for each in model._variables if each in model._reads[name] and each != own]
+    itself = flow.source if name in model.flows else flow.target
+    read = [each for each in model._variables if each in model._reads[name] and each != itself]
     if not read or (flow.source and not flow._per_person):
         return ()
-    usual = _probed(model, name, [])
-    if model._holds_tracers and np.isnan(usual):
+    baseline = _rate_at(model, name, [])
+    if model._holds_tracers and np.isnan(baseline):
         return tuple(read)
-    return tuple(each for each in read if _probed(model, name, [each]) > usual)
+    return tuple(each for each in read if _rate_at(model, name, [each]) > baseline)
 
 
-def _probed(model: "Model", name: str, doubled: Collection[str], size: float = 1) -> float:
+def _rate_at(model: "Model", name: str, doubled: Collection[str], size: float = 1) -> float:
     """A term's rate over all strata, in a generic state with some variables doubled. NaN if it is traced."""
     flow, ones = model._terms[name], np.ones(model._shape)
     typical = {key: np.full(shape, _typical(model, key)) for key, shape in parameter_shapes(model).items()}

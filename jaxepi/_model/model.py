@@ -107,9 +107,9 @@ class Model:
     _shapes: Mapping[str, tuple[int, ...]]
     # The variables that each formula and each event reads, with "N" for the sum of the compartments.
     _reads: Mapping[str, frozenset[str]]
-    # The parameters that each of those reads.
+    # The parameters that each formula and each event reads.
     _uses: Mapping[str, frozenset[str]]
-    # Those that read the time itself.
+    # The formulas and events that read the time itself.
     _timed: frozenset[str]
     # The derived quantities that are one number for all strata.
     _scalars: frozenset[str]
@@ -179,7 +179,7 @@ class Model:
         # The flows, and each state's equation under a name such as "dW/dt".
         equations = {f"d{name}/dt": Derivative(None, name, rate) for name, rate in self.states.items()}
         self._terms = {**self.flows, **equations}
-        # Those, and the derived quantities.
+        # The flows, the equations and the derived quantities.
         self._formulas = self._terms | {name: Derivative(None, None, x) for name, x in self.derived.items()}
         defaults = [declared[name].default for name in self._trees]
         self._functions = users_functions([self._formulas, self.events, defaults])
@@ -260,8 +260,8 @@ class Model:
         now = captured(self._functions), jax.enable_x64.value
         seen, current = vars(self).get("_last_seen", (None, self))
         if now != seen:
-            if (computes := checks.trace_flows(self)["_fingerprint"]) != current._fingerprint:
-                current = self if computes == self._fingerprint else self._replace()
+            if (fingerprint := checks.trace_flows(self)["_fingerprint"]) != current._fingerprint:
+                current = self if fingerprint == self._fingerprint else self._replace()
             if current._holds_tracers:
                 return current
             self._last_seen = now, current

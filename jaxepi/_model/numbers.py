@@ -20,7 +20,7 @@ _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 
 
 def is_traced(tree: object) -> bool:
-    # Testing the type first is several times as fast as `isinstance`, which counts in a lone run.
+    # Testing the type first is several times as fast as `isinstance`, which matters in a single run.
     for leaf in () if type(tree) in _ON_HOST else jax.tree_util.tree_leaves(tree):
         if type(leaf) not in _ON_HOST and isinstance(leaf, jax.core.Tracer):
             return True
@@ -52,8 +52,8 @@ def as_count(value: Any, what: str, least: int = 1) -> int:
     if is_traced(value):
         raise InputError(f"{what} sets the size of the result, so it cannot be traced. Pass a plain integer.")
     try:
-        whole = isinstance(value, float | np.floating) and float(value).is_integer()
-        count = int(value) if whole else operator.index(value)
+        is_integer = isinstance(value, float | np.floating) and float(value).is_integer()
+        count = int(value) if is_integer else operator.index(value)
     except TypeError:
         count = least - 1
     if count < least or isinstance(value, bool):
@@ -99,7 +99,7 @@ def as_range(value: Any, what: str) -> tuple[float, float]:
     except (TypeError, ValueError):
         raise InputError(f"{what} must be two numbers, (low, high), but it is {brief(value)}.") from None
     if low > high:
-        raise InputError(f"{what} is crossed: {low:g} is above {high:g}. Give it as (low, high).")
+        raise InputError(f"{what} is reversed: {low:g} is above {high:g}. Give it as (low, high).")
     if not low < high:
         raise InputError(f"{what} is empty: ({low:g}, {high:g}). Widen it, or give a fixed value instead.")
     return low, high

@@ -140,14 +140,14 @@ def _is_float(leaf: object) -> bool:
     return isinstance(leaf, float)
 
 
-def _joined(leaves: list[Array]) -> Array:
+def _concatenate(leaves: list[Array]) -> Array:
     module = jnp if is_traced(leaves) else np
     return as_floats(module.concatenate([module.ravel(leaf) for leaf in leaves]), "A pytree")
 
 
 def as_vector(value: Any) -> Array:
     """The numbers of a tree that `Pytree.rebuilt` made. Any other value stays as it is."""
-    return _joined(list(filter(_is_float, jax.tree.leaves(value)))) if is_tree(value) else value
+    return _concatenate(list(filter(_is_float, jax.tree.leaves(value)))) if is_tree(value) else value
 
 
 class Pytree:
@@ -156,7 +156,7 @@ class Pytree:
     def __init__(self, name: str, default: object) -> None:
         self._what = f"Parameter {name!r}"
         self._leaves, self._structure = jax.tree.flatten(default, _changes_in_time)
-        # The place of each leaf that holds numbers, and its shape.
+        # The shape of each leaf that holds numbers, by its index.
         self._shapes = {at: np.shape(leaf) for at, leaf in enumerate(self._leaves) if _is_float(leaf)}
         if any(map(_changes_in_time, self._leaves)):
             raise InputError(
@@ -185,22 +185,22 @@ class Pytree:
                 "For another structure, declare another model."
             )
         numbers = []
-        for at, ((path, leaf), usual) in enumerate(zip(leaves, self._leaves, strict=True)):
+        for at, ((path, leaf), expected) in enumerate(zip(leaves, self._leaves, strict=True)):
             what = f"{self._what} at {jax.tree_util.keystr(path)}"
             if at in self._shapes:
                 numbers.append(array := as_floats(leaf, what))
                 require_shape(array.shape, self._shapes[at], what)
-            elif isinstance(leaf, jax.core.Tracer) and leaf is not usual:
+            elif isinstance(leaf, jax.core.Tracer) and leaf is not expected:
                 raise InputError(
-                    f"{what} is static, as it is no float in the default, so it cannot be traced. "
+                    f"{what} is static, as it is not a float in the default, so it cannot be traced. "
                     "Close over it, or make it a float in the default."
                 )
-            elif not same(leaf, usual):
+            elif not same(leaf, expected):
                 raise InputError(
-                    f"{what} is static, so it must be {brief(usual)} as in the default, but it is "
+                    f"{what} is static, so it must be {brief(expected)} as in the default, but it is "
                     f"{brief(leaf)}. Declare another model, or make it a float in the default."
                 )
-        return _joined(numbers)
+        return _concatenate(numbers)
 
     def rebuilt(self, vector: Array) -> Any:
         """The tree with these numbers. The axes of a batch come first in each leaf."""

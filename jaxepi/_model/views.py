@@ -104,7 +104,7 @@ class State(View):
     ) -> None:
         self._model, self._t, self._values, self._p, self._size = model, t, values, p, size
         self._read: set[str] = set()
-        self._known: dict[str, tuple[object, Array] | None] = {}
+        self._cache: dict[str, tuple[object, Array] | None] = {}
 
     def __getitem__(self, name: str) -> Array:
         model = self._model
@@ -112,7 +112,7 @@ class State(View):
             self._read.add(name)
             return self._values[name]
         if name in model.derived:
-            return self._evaluated(name)
+            return self._derived(name)
         if name in model._groups:
             return total(self[member] for member in model._groups[name])
         if name in ("total", "own"):
@@ -127,14 +127,14 @@ class State(View):
     def _total(self, name: str) -> Array:
         return people.sum() if jnp.ndim(people := self[name]) else people
 
-    def _evaluated(self, name: str) -> Array:
+    def _derived(self, name: str) -> Array:
         """A derived quantity, computed once in each trace: a value from within `lax.cond` cannot leave it."""
-        trace, known = get_opaque_trace_state(), self._known.get(name, (None, np.zeros(())))
+        trace, known = get_opaque_trace_state(), self._cache.get(name, (None, np.zeros(())))
         if known is None:
             raise InputError(f"The derived {name!r} depends on itself. Declare it as a state instead.")
         if known[0] is None or known[0] != trace:
-            self._known[name] = None
-            self._known[name] = known = trace, self._model._formulas[name]._rate(self._t, self, self._p)
+            self._cache[name] = None
+            self._cache[name] = known = trace, self._model._formulas[name]._rate(self._t, self, self._p)
         return known[1]
 
     @property

@@ -57,7 +57,7 @@ class OutputSection(Section):
 Outputs = schema.Named[OutputSection]
 
 
-def _known(given: object) -> object:
+def _target_value(given: object) -> object:
     if isinstance(given, dict):
         return schema.Distribution(given).argument()
     if not (isinstance(given, list) and len(given) == 2):
@@ -66,10 +66,10 @@ def _known(given: object) -> object:
 
 
 class TargetSection(OutputSection):
-    known: Annotated[object, checked_by(_known)]
+    known: Annotated[object, checked_by(_target_value)]
 
     def argument(self, *_: object) -> "je.Target":
-        return je.Target(super().argument(), _known(self.known))
+        return je.Target(super().argument(), _target_value(self.known))
 
 
 def _number_or_series(value: object) -> object:
@@ -237,7 +237,7 @@ def setting_with_measures(study: "Study", scenarios: Scenarios | None) -> Settin
     return with_measures(Setting.checked(given, Span(1)), study.argument(scenarios or {}), 0)[0]
 
 
-def by_region(arguments: Mapping[str, schema.Keywords], own: Collection[str]) -> schema.Keywords:
-    """The arguments for each region as those of one call, in which the keys `own` go under `regions`."""
-    regions = {name: {key: each.pop(key) for key in own if key in each} for name, each in arguments.items()}
+def by_region(arguments: Mapping[str, schema.Keywords], keys: Collection[str]) -> schema.Keywords:
+    """The arguments for each region as those of one call, in which the keys `keys` go under `regions`."""
+    regions = {name: {key: each.pop(key) for key in keys if key in each} for name, each in arguments.items()}
     return next(iter(arguments.values())) | {"regions": regions}

@@ -38,7 +38,7 @@ def digest(path: Path) -> str:
 
 def check_writable(folder: Path) -> None:
     """Refuse now a folder that could not take the results later. Makes nothing."""
-    with _explained(folder):
+    with _explain_errors(folder):
         clear_leftovers(folder)
         nearest = next(each for each in (folder, *folder.absolute().parents) if each.exists())
         if not nearest.is_dir():
@@ -54,7 +54,7 @@ def staged(folder: Path, check: Callable[[], None], inputs: Collection[Path] = (
     Every other file stays; if its name is needed, it is renamed. `inputs` stay exactly where they are.
     `check` is called again just before the exchange, since another command may have written meanwhile.
     """
-    with _explained(folder):
+    with _explain_errors(folder):
         folder.mkdir(parents=True, exist_ok=True)
         clear_leftovers(folder)
         work = Path(tempfile.mkdtemp(prefix=_WORK, dir=folder))
@@ -109,7 +109,7 @@ def _remove(work: Path, lock: filelock.BaseFileLock) -> None:
     shutil.rmtree(work, ignore_errors=True)
 
 
-def _among(path: Path, others: Collection[Path]) -> bool:
+def _is_one_of(path: Path, others: Collection[Path]) -> bool:
     """Whether `path` is the same file as one of `others`, on a disk that may ignore case."""
     return path.exists() and any(each.exists() and path.samefile(each) for each in others)
 
@@ -118,13 +118,13 @@ def _moves(folder: Path, work: Path, inputs: Collection[Path]) -> list[tuple[Pat
     # The record of a result leaves first and arrives last, so that it never lists a mixture of two.
     names = sorted((path.name for path in (work / "new").iterdir()), key=RESULT.__eq__)
     earlier = _listed_files(folder / RESULT, folder, [folder / RESULT])
-    ours = [path for path in earlier if not _among(path, inputs)]
+    ours = [path for path in earlier if not _is_one_of(path, inputs)]
     moves = [(path, work / f"old-{path.name}") for path in ours]
     for path in (folder / name for name in names):
-        if _among(path, inputs):
+        if _is_one_of(path, inputs):
             raise InputError(f"The results would replace {path}, which is not theirs. Choose another folder.")
         if os.path.lexists(path) and not any(
-            each.name.casefold() == path.name.casefold() and _among(path, [each]) for each in ours
+            each.name.casefold() == path.name.casefold() and _is_one_of(path, [each]) for each in ours
         ):
             spare = (path.with_name(f"{path.stem}.kept-{n}{path.suffix}") for n in itertools.count(1))
             moves.append((path, next(each for each in spare if not os.path.lexists(each))))
@@ -142,7 +142,7 @@ def read_record(path: Path) -> dict[str, Any] | None:
 
 def foreign_files(folder: Path) -> set[Path]:
     """All in a folder that does not belong to a result of ours."""
-    with _explained(folder):
+    with _explain_errors(folder):
         return set(folder.glob("*")) - set(_listed_files(folder / RESULT, folder, [folder / RESULT]))
 
 
@@ -156,7 +156,7 @@ def _listed_files(record: Path, folder: Path, first: Collection[Path] = ()) -> l
 
 
 @contextlib.contextmanager
-def _explained(folder: Path) -> Iterator[None]:
+def _explain_errors(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

@@ -139,7 +139,7 @@ def write_results(
     # A call from Python moves no file that is not of an earlier result.
     untouched = study.input_files() if study.text else foreign_files(folder)
     with staged(folder, lambda: check_replaceable(folder, verb, study), untouched) as stage:
-        tables = {_claim(stage, name): table for name, table in outcome.tables.items()}
+        tables = {_reserve_csv(stage, name): table for name, table in outcome.tables.items()}
         description = map(Text, filter(str.strip, redacted_prose(study.head.description).split("\n\n")))
         title = redacted_prose(study.head.title) or study.path.stem
         subtitle = f"jaxepi {verb} · model {study.model.name}{_span(study, verb)} · seed {study.seed}"
@@ -170,7 +170,7 @@ def check_replaceable(folder: Path, verb: str, study: Study | None = None) -> No
         return
     if earlier.get("verb") != verb:
         origin = f"`jaxepi {earlier.get('verb')}`"
-    elif study is not None and verb != "demo" and not _is_of(earlier, study, folder):
+    elif study is not None and verb != "demo" and not _is_result_of(earlier, study, folder):
         origin = "another study"
     else:
         return
@@ -180,7 +180,7 @@ def check_replaceable(folder: Path, verb: str, study: Study | None = None) -> No
     )
 
 
-def _is_of(earlier: Document, study: Study, folder: Path) -> bool:
+def _is_result_of(earlier: Document, study: Study, folder: Path) -> bool:
     if file := earlier.get("study_file"):
         return file["id"] == _study_id(study, folder)
     # Releases 0.1 and 0.2 name no file, so the study must say the same and read from the same places.
@@ -197,11 +197,11 @@ def _study_id(study: Study, folder: Path) -> str:
     if not study.text:
         return f"Python: {study.model.name}"
     file, folder = study.path.resolve(), folder.resolve()
-    way = Path(os.path.relpath(file, folder)) if file.drive == folder.drive else file
-    return hashlib.sha256(os.fsencode(way.as_posix())).hexdigest()[:16]
+    relative = Path(os.path.relpath(file, folder)) if file.drive == folder.drive else file
+    return hashlib.sha256(os.fsencode(relative.as_posix())).hexdigest()[:16]
 
 
-def _claim(stage: Path, word: str) -> str:
+def _reserve_csv(stage: Path, word: str) -> str:
     """Create a CSV file for a table, under a name that is free even where the disk ignores case."""
     stem = re.sub(r"[^\w-]", "_", word).encode()[:_LONGEST_STEM].decode(errors="ignore")
     names = (f"{stem}{f'-{n}' * (n > 1)}.csv" for n in itertools.count(1))

@@ -41,16 +41,16 @@ def inputs_of(fit: "Fit") -> Document:
     """The `inputs` of `result.json`, as a study spells them: with times in days, and series as schedules."""
     fitted, setting, series_end = fit._fitted, fit._problem.setting, {}
 
-    def spelled(value: Any) -> object:
+    def as_json(value: Any) -> object:
         if not isinstance(value, Schedule):
             return np.nan_to_num(value).tolist()
-        parts = {"times": spelled(value.times), "values": spelled(value.values)}
+        parts = {"times": as_json(value.times), "values": as_json(value.values)}
         return {"smooth" if isinstance(value, Smooth) else "piecewise": parts}
 
     def people(name: str, value: object) -> object:
         if is_rule(fitted.model, name, value):
             return "a function" if callable(value) else value
-        return spelled(setting.inputs.initial[initial_compartment(fitted.model, name)])
+        return as_json(setting.inputs.initial[initial_compartment(fitted.model, name)])
 
     for name, given in fitted.parameters.items():
         if isinstance(given, Schedule):
@@ -58,9 +58,9 @@ def inputs_of(fit: "Fit") -> Document:
         elif isinstance(given, pd.Series) and isinstance(setting.inputs.parameters[name], Schedule):
             series_end[name] = series_days(given.dropna(), fit.start, name)[0].max()
     return {
-        "parameters": {name: spelled(setting.inputs.parameters[name]) for name in fitted.parameters},
+        "parameters": {name: as_json(setting.inputs.parameters[name]) for name in fitted.parameters},
         "initial": {name: people(name, value) for name, value in fitted.initial.items()},
-        "population": None if fitted.population is None else spelled(setting.inputs.population),
+        "population": None if fitted.population is None else as_json(setting.inputs.population),
         "series_end": series_end,
         "rtol": setting.accuracy.rtol,
         "step": setting.accuracy.step if "laplace" in fit._methods else None,
@@ -108,7 +108,7 @@ class FitRecord(pydantic.BaseModel, defer_build=True):
 
     @property
     def estimates(self) -> Document:
-        """The unknowns of the model. How a series is reported is no input of it."""
+        """The unknowns of the model. Those of a series, such as its reporting fraction, are left out."""
         return {name: each for name, each in self.parameters.items() if name not in self.series_unknowns}
 
     def stored_draws(self) -> StoredDraws | None:
@@ -146,7 +146,7 @@ class FitRecord(pydantic.BaseModel, defer_build=True):
         rtol = self.inputs.get("rtol") or self.study.get("rtol", 1e-6)
         step = self.inputs.get("step", None if "engine" in table or self.verb == "abc" else table.get("step"))
         try:
-            with warnings.catch_warnings(action="ignore"):  # later runs give them again
+            with warnings.catch_warnings(action="ignore"):  # later runs repeat these warnings
                 run = simulate(fitted, rtol=rtol, step=step).to_pandas()
             # An apostrophe keeps a spreadsheet from running a label.
             labels = dict.fromkeys(model.strata, lambda cell: cell.removeprefix("'"))
@@ -229,8 +229,8 @@ def read_fit(
             "Give the model as it was fitted, with the same rates and defaults, or fit again."
         )
     values = {name: np.array(x, float) if np.ndim(x) else x for name, x in record.parameters.items()}
-    for owner, _, half in (name.rpartition(".") for name in record.estimates):
-        if half in ("times", "values"):
+    for owner, _, part in (name.rpartition(".") for name in record.estimates):
+        if part in ("times", "values"):
             values |= {f"{owner}.{x}": getattr(fitted.parameters[owner], x) for x in ("times", "values")}
     fitted = replace(fitted, is_poor=record.quality == "poor")
     return SavedFit(with_trees(model._trees, values), record.quality, record.verdict, fitted)
@@ -300,7 +300,7 @@ def _edits(record: FitRecord, study: Study) -> list[str]:
     def stated(value: object) -> str:
         return "not given" if value is None else shown(value).replace("'", "")
 
-    before, now = (_given(each, record.estimates) for each in (record.study, study.resolved()))
+    before, now = (_fixed_inputs(each, record.estimates) for each in (record.study, study.resolved()))
     changed = [name for name in before | now if before.get(name) != now.get(name)]
     edits = [f"{name} was {stated(before.get(name))} and is now {stated(now.get(name))}" for name in changed]
     if record.model.get("sha256") != (study.model_file and digest(study.model_file)):
@@ -308,7 +308,7 @@ def _edits(record: FitRecord, study: Study) -> list[str]:
     return edits
 
 
-def _given(document: Document, estimates: Collection[str]) -> dict[str, object]:
+def _fixed_inputs(document: Document, estimates: Collection[str]) -> dict[str, object]:
     """The inputs of a study by the names that unknowns have, but for those that were estimated."""
     inputs = {name: document.get(name) for name in ("start", "population")}
     inputs |= {f"initial.{name}": people for name, people in document.get("initial", {}).items()}

@@ -143,11 +143,11 @@ def checked(kind: type[S], table: object, *place: str) -> S:
     try:
         return kind.model_validate(table)
     except pydantic.ValidationError as error:
-        problems = [_in_words((*place, *each["loc"]), each) for each in error.errors()]
+        problems = [_error_message((*place, *each["loc"]), each) for each in error.errors()]
         raise InputError("\n".join(list(dict.fromkeys(problems))[:_MOST_PROBLEMS])) from None
 
 
-def _in_words(place: Sequence[str | int], problem: Mapping[str, Any]) -> str:
+def _error_message(place: Sequence[str | int], problem: Mapping[str, Any]) -> str:
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place).removeprefix(".")
     if problem["type"] == "missing":
         return f"The key {key} is missing."
@@ -198,7 +198,7 @@ def _date(value: object) -> datetime.date:
         raise InputError(f"Write a date as 2020-03-23, not as {shown(value)}.") from None
 
 
-def _whole(value: object) -> object:
+def _float_to_int(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -272,8 +272,8 @@ def checked_by(parse: Callable[..., object]) -> pydantic.AfterValidator:
 
 
 Date = Annotated[datetime.date, BeforeValidator(_date)]
-Whole = Annotated[int, Field(ge=0), BeforeValidator(_whole)]
-Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
+Whole = Annotated[int, Field(ge=0), BeforeValidator(_float_to_int)]
+Count = Annotated[int, Field(ge=1), BeforeValidator(_float_to_int)]
 Positive = Annotated[float, Field(gt=0)]
 Numbers = Annotated[Any, checked_by(numbers)]
 Names = Annotated[list[str], Field(min_length=1), BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]

@@ -124,9 +124,9 @@ class Sources:
         """The file's own numbers."""
         name = meant(column.data or self.main, self.declared)
         file = self.file(name)
-        shared, own = self.declared[name].options, column.options
-        where = {"where": shared.get("where", {}) | own["where"]} if "where" in own else {}
-        series = read_series(file, column.column, **shared | own | where)
+        shared, specific = self.declared[name].options, column.options
+        where = {"where": shared.get("where", {}) | specific["where"]} if "where" in specific else {}
+        series = read_series(file, column.column, **shared | specific | where)
         return column.filled(series) if isinstance(column, ParameterColumn) else series
 
     def cells(self, name: str, columns: Sequence[str], **defaults: int) -> pd.DataFrame:

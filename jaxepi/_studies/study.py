@@ -86,7 +86,7 @@ class Study:
             document, self.text = (document, "") if document else read_document(path)
             document = schema.once_each((meant(key, Head.valid_keys()), x) for key, x in document.items())
             tables = {verb: document.pop(verb) for verb in sorted(verbs.VERBS) if verb in document}
-            head = checked(Head, _initial_gathered(document) | ({} if seed is None else {"seed": seed}))
+            head = checked(Head, _gather_initial(document) | ({} if seed is None else {"seed": seed}))
             for verb, given in (flags or {}).items():
                 if given and isinstance(tables.get(verb, {}), dict):
                     tables[verb] = tables.get(verb, {}) | dict(given)
@@ -99,17 +99,17 @@ class Study:
             self.agents = found if hasattr(found, "_model") else None
             self.model: Model = getattr(found, "_model", found)
             tables = as_declared(self.model, tables)
-            self._sections = {verb: checked(self._kind(verb), t, verb) for verb, t in tables.items()}
+            self._sections = {verb: checked(self._section_type(verb), t, verb) for verb, t in tables.items()}
             targets = {k: as_declared(self.model, x) for k, x in (head.targets or {}).items()}
             self.targets = {name: checked(TargetSection, x, "targets", name) for name, x in targets.items()}
             if spreads := self._sections.get("fit") or self._sections.get("filter"):
                 # Every verb then knows the parameters that such a fit estimates.
                 names = (tuple(each or ()) for each in (spreads.volatility, spreads.fluctuation))
                 self.model = with_random_factors(self.model, *names)
-            own = as_declared(self.model, head.given("initial", "parameters", "population"))
+            inputs = as_declared(self.model, head.given("initial", "parameters", "population"))
             preset = {} if head.preset is None else find_preset(head.model, head.preset)
-            own["parameters"] = dict(preset.get("parameters", {})) | own["parameters"]
-            self._take(head.model_copy(update=preset | own))
+            inputs["parameters"] = dict(preset.get("parameters", {})) | inputs["parameters"]
+            self._set_inputs(head.model_copy(update=preset | inputs))
             self.start, self.seed = head.start, head.seed
             self.model_file = None if model and not self.problem else model_file(head.model, self.folder)
             self.span_of(None)
@@ -119,10 +119,10 @@ class Study:
         self.store: Path | None = None
         self.cluster: str | None = None
 
-    def _kind(self, verb: str) -> Any:
+    def _section_type(self, verb: str) -> Any:
         return verbs.load(verb).ProblemSection if verb == "fit" and self.problem else verbs.section_of(verb)
 
-    def _take(self, head: Head) -> None:
+    def _set_inputs(self, head: Head) -> None:
         """Check these inputs against the model, and make them the study's."""
         model, initial = self.model, dict(head.initial)
         for name in head.parameters.keys() - model.parameters.keys():
@@ -144,8 +144,8 @@ class Study:
         part = copy.copy(self)
         changes = {name: getattr(self.head, name) | table for name, table in tables.items()}
         changes |= {} if population is None else {"population": population}
-        part._take(self.head.model_copy(update=changes))
-        part.sources = sources = copy.copy(self.sources)  # which shares the files that were read
+        part._set_inputs(self.head.model_copy(update=changes))
+        part.sources = sources = copy.copy(self.sources)  # the copy shares the files already read
         if where:
             main = sources.declared[sources.main]
             main = main.model_copy(update={"where": {**(main.where or {}), **where}})
@@ -158,7 +158,7 @@ class Study:
             raise InputError(f"{self.path}: {verb} needs a compartment model. Run agents with `ensemble`.")
         if verb not in self._sections:
             with prefixed(f"{self.path} has no [{verb}] table"):
-                self._sections[verb] = checked(self._kind(verb), {}, verb)
+                self._sections[verb] = checked(self._section_type(verb), {}, verb)
         return self._sections[verb]
 
     def keys_of(self, verb: str, *names: str) -> schema.Keywords:
@@ -268,7 +268,7 @@ def names_series(value: object) -> bool:
     return bool(keys.keys() & {"column", "data", "where"}) or isinstance(keys.get("count"), bool | str)
 
 
-def _initial_gathered(document: schema.Document) -> schema.Document:
+def _gather_initial(document: schema.Document) -> schema.Document:
     """`"initial.E" = 5` at the top or among the parameters, where fits list it, means `[initial] E = 5`."""
     if str(document.get("initial")).lower() == ENDEMIC:
         document["initial"] = {ENDEMIC: True}

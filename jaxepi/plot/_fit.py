@@ -28,7 +28,7 @@ def draw_fit(
 ) -> Figure:
     """`Fit.to_pandas` of each model. `spans` has the time over which each value counts, or 0 for a stock.
 
-    The series `of_states` do not count people.
+    The series in `of_states` observe states, so their axes have no unit.
     """
     names = chosen("series", names, spans, "this fit")
     figure, every = panels(len(names), time_unit)
@@ -54,7 +54,7 @@ def draw_fit(
 
 @styled
 def draw_starts(losses: np.ndarray, agreed: int) -> Figure:
-    """The loss at which each start ended, lowest first. A flat stretch is a minimum that many found."""
+    """The loss at which each start ended, lowest first. A plateau is a minimum that many found."""
     figure, (axes,) = panels()
     losses = losses[np.isfinite(losses)]
     rank = np.arange(1, len(losses) + 1)
@@ -127,7 +127,7 @@ def effective_r(table: "pd.DataFrame") -> Figure:
 def draw_pairs(
     table: "pd.DataFrame", weights: np.ndarray, logs: Collection[str], names: Sequence[str]
 ) -> Figure:
-    """Each column's histogram on the diagonal, and each pair's draws below it. `logs` may get such axes."""
+    """Each column's histogram on the diagonal, and each pair's draws below it. `logs` may get log axes."""
     names = chosen("unknown", names, list(table)) if names else list(table)[:_MOST_UNASKED]
     side = max(_INCHES * len(names), 2.5 * _INCHES)
     figure = NotebookFigure((side, side * (1 if len(names) > 1 else 0.7)), layout="constrained")

@@ -68,10 +68,10 @@ def draw_forecast(
 
 def _past_fans(axes: Panel, name: str, rows: "pd.DataFrame", observed: "pd.Series") -> None:
     origins, times = rows.index.unique("origin"), rows.index.get_level_values("time")
-    reach = rows.loc[origins[0]].index[-1] - origins[0]
-    observed = observed.loc[origins[0] - 2 * reach : times.max()]
+    horizon = rows.loc[origins[0]].index[-1] - origins[0]
+    observed = observed.loc[origins[0] - 2 * horizon : times.max()]
     _data(axes, name, observed)
-    gap, drawn = max(reach, (origins[-1] - origins[0]) / _MOST_FANS), None
+    gap, drawn = max(horizon, (origins[-1] - origins[0]) / _MOST_FANS), None
     for origin in origins:
         if drawn is None or origin - drawn >= gap:
             _fan(axes, rows.loc[origin], "median" * (drawn is None))

@@ -38,18 +38,18 @@ def draw_run(
 ) -> Figure:
     """`times` are by run, and `courses` by run, time and stratum. `periods` has those of each measure.
 
-    What has the same unit shares a panel. What has none gets its own, unless there are many such.
+    Quantities with the same unit share a panel. Each without a unit gets its own, unless there are many.
     """
     is_apart, times = sum(not unit for unit in units.values()) <= _MOST_APART, times[:_MOST_RUNS]
     groups: dict[tuple[str, str], dict[str, np.ndarray]] = {}
     for name, unit in units.items():
         groups.setdefault((unit, name * (is_apart and not unit)), {})[name] = courses[name][:_MOST_RUNS]
     figure, every = panels(len(groups), time_unit, columns=1 + (len(groups) > 2), height=3.4)
-    for axes, ((unit, _), own) in zip(every, groups.items(), strict=True):
-        length = next(iter(own.values())).shape[1]
+    for axes, ((unit, _), group) in zip(every, groups.items(), strict=True):
+        length = next(iter(group.values())).shape[1]
         where, is_flow = axes.time_axis(times[:, -length:].T, start), length < times.shape[1]
-        lines = {name: each.sum(-1).T for name, each in own.items()}
-        for name, values in own.items() if len(own) == 1 else ():
+        lines = {name: each.sum(-1).T for name, each in group.items()}
+        for name, values in group.items() if len(group) == 1 else ():
             axes.set_title(shortened(name))
             lines = dict(zip(strata, values.T, strict=True)) if 1 < values.shape[2] <= len(COLORS) else lines
         for name, values in lines.items():
@@ -61,11 +61,11 @@ def draw_run(
                 (key,) = axes.plot([], [], "-", label=label)
                 axes.plot(where, values, "-", color=key.get_color(), linewidth=0.7, alpha=0.4)
         # Each measure is shaded in a strip of its own.
-        for place, (name, found) in enumerate(periods.items()):
-            strip = 1 - np.array([place + 1, place]) / len(periods)
-            color = COLORS[-1 - place % len(COLORS)]
-            for turn, ends in enumerate(axes.time_axis(found, start)):
-                axes.axvspan(*ends, *strip, color=color, alpha=0.15, lw=0, zorder=0, label=name * (not turn))
+        for index, (name, found) in enumerate(periods.items()):
+            strip = 1 - np.array([index + 1, index]) / len(periods)
+            color = COLORS[-1 - index % len(COLORS)]
+            for n, ends in enumerate(axes.time_axis(found, start)):
+                axes.axvspan(*ends, *strip, color=color, alpha=0.15, lw=0, zorder=0, label=name * (not n))
         axes.set_ylabel(unit)
         _from_zero(axes, lines.values())
     return figure
@@ -134,7 +134,7 @@ def draw_filter(
 ) -> Figure:
     """Each table has a row for each time, and starts with a `low`, a middle and a `high` column.
 
-    The tables `of_states` do not count people.
+    The tables in `of_states` are of states, so their axes have no unit.
     """
     figure, every = panels(len(series) + len(states) + (reproduction is not None) + 1, time_unit)
 

@@ -144,8 +144,8 @@ def panels(
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     figure = NotebookFigure((PANEL[0] * columns, height * rows), layout="constrained")
-    for place in range(count):
-        figure.add_subplot(axes := Panel(figure, rows, columns, place + 1))
+    for index in range(count):
+        figure.add_subplot(axes := Panel(figure, rows, columns, index + 1))
         axes.time_unit = time_unit
     return figure, cast("list[Panel]", figure.axes)
 

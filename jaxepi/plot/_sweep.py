@@ -111,9 +111,9 @@ def _on_grid(axes: Panel, values: "xr.DataArray") -> None:
     if values.ndim == 1:
         axes.plot(across, values, marker=marker, markersize=4)
     elif len(other := values[values.dims[1]]) <= _MOST_LINES:
-        for place, level in enumerate(other.values):
-            style = look(place, of=len(other))
-            axes.plot(across, values[:, place], marker=marker, markersize=3, label=f"{level:.4g}", **style)
+        for index, level in enumerate(other.values):
+            style = look(index, of=len(other))
+            axes.plot(across, values[:, index], marker=marker, markersize=3, label=f"{level:.4g}", **style)
         axes.legend_title = _label(other)
     else:
         _heat_map(axes, values)
@@ -130,8 +130,8 @@ def _heat_map(axes: Panel, values: "xr.DataArray") -> None:
 def _edges(levels: np.ndarray) -> np.ndarray:
     """The cell edges of a heat map: the midpoints between the levels, on the scale of their axis."""
     log = _scale(levels) == "log"
-    places = np.pad(np.log(levels) if log else levels, 1, "reflect", reflect_type="odd")
-    middles = (places[1:] + places[:-1]) / 2
+    centres = np.pad(np.log(levels) if log else levels, 1, "reflect", reflect_type="odd")
+    middles = (centres[1:] + centres[:-1]) / 2
     return np.exp(middles) if log else middles
 
 
@@ -236,19 +236,19 @@ def sensitivity(table: "xr.Dataset", *outputs: str) -> Figure:
 def _bars(axes: Panel, one: "xr.Dataset", variable: str, words: str) -> None:
     count = one.sizes["parameter"]
     one = one.isel(parameter=np.argsort(-abs(one[variable].values), kind="stable")[:_MOST_BARS])
-    places = np.arange(one.sizes["parameter"])
+    ticks = np.arange(one.sizes["parameter"])
     series = {"ST": "total", "S1": "first order (alone)"} if variable == "ST" else {variable: ""}
     thickness = 0.76 / len(series)
     for number, (name, label) in enumerate(series.items()):
-        values, at = one[name].values, places + (number - (len(series) - 1) / 2) * thickness
+        values, at = one[name].values, ticks + (number - (len(series) - 1) / 2) * thickness
         signed = variable in ("prcc", "elasticity")
         color = [COLORS[int(value < 0)] for value in values] if signed else (COLORS[0], COLORS[4])[number]
         axes.barh(at, values, thickness, color=color, label=label)
         if f"{name}_low" in one:
             axes.hlines(at, one[f"{name}_low"], one[f"{name}_high"], color=INK, linewidth=1.2, linestyle="-")
     axes.axvline(0, color=MUTED, linewidth=0.8, linestyle="-")
-    axes.set_yticks(places, [shortened(str(name), 22) for name in one["parameter"].values], color=INK)
-    axes.set_ylim(len(places) - 0.4, -0.6)
+    axes.set_yticks(ticks, [shortened(str(name), 22) for name in one["parameter"].values], color=INK)
+    axes.set_ylim(len(ticks) - 0.4, -0.6)
     axes.grid(False, axis="y")
     cut = f" (the largest {_MOST_BARS} of {count})" if count > _MOST_BARS else ""
     axes.set_xlabel(("share of variance" if variable == "ST" else words) + cut)
@@ -257,8 +257,8 @@ def _bars(axes: Panel, one: "xr.Dataset", variable: str, words: str) -> None:
 def _lines(axes: Panel, one: "xr.Dataset", variable: str, words: str) -> None:
     where, count = axes.time_axis(one["time"].values), one.sizes["parameter"]
     shown = one.where(~one["constant"])
-    for place in np.argsort(-abs(one[variable]).mean("time").values, kind="stable")[: len(COLORS)]:
-        each = shown.isel(parameter=place)
+    for index in np.argsort(-abs(one[variable]).mean("time").values, kind="stable")[: len(COLORS)]:
+        each = shown.isel(parameter=index)
         (line,) = axes.plot(where, each[variable], label=str(each["parameter"].item()))
         if f"{variable}_low" in each:
             axes.band(where, each[f"{variable}_low"], each[f"{variable}_high"], line.get_color(), 0.15)

@@ -183,7 +183,7 @@ def _decay_rate(t, y, p):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"control": {"beta": (0.3, 0)}}, "'beta' is crossed"),
+        ({"control": {"beta": (0.3, 0)}}, "'beta' is reversed"),
         ({"control": {"beta": (0.3, 0.3)}}, "'beta' is empty"),
         ({"control": {"beta": stats.norm(0.2, 0.1)}}, "takes plain bounds"),
         ({"control": ["bta"]}, "Did you mean 'beta'"),
@@ -191,7 +191,7 @@ def _decay_rate(t, y, p):
         ({"limits": None}, "no cost and no limits"),
         ({"limits": {"I": np.nan}}, "must be finite"),
         ({"limits": {"I": [1, 2]}}, "must be one number, or one for each"),
-        ({"limits": {"I": (je.peak("I"), 5, 1)}}, "crossed"),
+        ({"limits": {"I": (je.peak("I"), 5, 1)}}, "reversed"),
         ({"cost": je.trajectory("I")}, "cost must be one number"),
         ({"over": {"beta": [0.2, 0.3]}}, "both drawn and controlled"),
         ({"over": {"gamma": [0.2, np.nan]}}, "include NaN"),

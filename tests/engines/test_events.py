@@ -189,7 +189,7 @@ def test_what_cannot_carry_events_refuses_them():
             lambda: declared(dataclasses.replace(event, then={"beta": 0})),
             "Unknown compartment or state 'beta'",
         ),
-        (lambda: declared(dataclasses.replace(event, when=lambda t, y, p: t - 5)), "one truth"),
+        (lambda: declared(dataclasses.replace(event, when=lambda t, y, p: t - 5)), "one boolean"),
         (lambda: declared(dataclasses.replace(event, when=lambda t, y, p: t > 1 and t < 2)), "pure JAX"),
         (lambda: je.Event("I > 5", {"I": 0}), "must be a function"),
     ]:

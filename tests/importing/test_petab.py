@@ -244,7 +244,7 @@ def observable(formula, noise="0.5"):
         ({"condition": "conditionId|A\nc|start"}, "'start' in the condition table is neither"),
         ({"condition": "conditionId|A\nc|1,5"}, "must hold numbers"),
         ({"parameter": f"{PARAMETERS}\nkk|lin|0|1|1|1"}, "'kk', which is not in the model"),
-        ({"parameter": f"{PARAMETERS}\nA|lin|0|1|1|1"}, "no constant parameter"),
+        ({"parameter": f"{PARAMETERS}\nA|lin|0|1|1|1"}, "not a constant parameter"),
         ({"parameter": f"{PARAMETERS}\nk|lin|0|inf|1|1"}, "finite on its scale"),
         ({"parameter": f"{PARAMETERS}\nk|lin|0|1||0"}, "needs a nominalValue"),
         (observable("__import__('os').getcwd()"), "cannot be read"),

@@ -160,7 +160,7 @@ DATED = pd.Series(1.0, pd.date_range("2021-01-01", periods=9))
     ("change", "message"),
     [
         ({"unknowns": ["gama"]}, "Did you mean 'gamma'"),
-        ({"unknowns": {"beta": (2, 1)}}, "'beta' is crossed"),
+        ({"unknowns": {"beta": (2, 1)}}, "'beta' is reversed"),
         ({"unknowns": {"beta": (-1, 1)}}, "not negative"),
         ({"unknowns": {"beta": stats.norm(0.4, 0.1)}}, "takes bounds.*in priors="),
         ({"unknowns": {"beta": stats.uniform(0.1, 1)}}, "takes bounds.*in priors="),

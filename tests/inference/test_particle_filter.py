@@ -377,7 +377,7 @@ def test_in_a_study(study, cli, no_figures):
     again = cli("filter", "study.toml", "--fitted", "out", "--out", "again")
     assert float(again.out.split()[1].rstrip(",")) == pytest.approx(best, abs=0.5)
     assert "Nobody is infected any more" in study("forecast", text).page
-    assert "Only a lone forecast" in study("backtest", f"{text}[backtest]\norigins = [5]").err
+    assert "Only a single forecast" in study("backtest", f"{text}[backtest]\norigins = [5]").err
 
 
 @pytest.mark.parametrize(

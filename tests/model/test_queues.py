@@ -155,7 +155,7 @@ def test_cohorts_age_on_one_day():
         (lambda: AGES.vaccinate(10, in_order=True), "needs the order"),
         (lambda: AGES.vaccinate([1, 2, 3], uptake=0.5), "one total"),
         (lambda: AGES.vaccinate(10, uptake=70), "vaccination_uptake"),
-        (lambda: SIR.move("S", "R", at=[5, 5], share=0.1), "must rise"),
+        (lambda: SIR.move("S", "R", at=[5, 5], share=0.1), "must increase"),
         (lambda: AGES.move("S", None, at=5, share=0.1, to="old"), "source and a target"),
         (lambda: SIR.stratify("age", 2, birthdays=365), "needs ageing="),
     ],

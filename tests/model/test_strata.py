@@ -182,7 +182,7 @@ def test_a_labelled_matrix_is_put_in_order():
             "'town_migration' must be .* not negative",
         ),
         (lambda: sir.stratify("age", 3, ageing=[5, 5, 5]), r"'age_years' must have shape \(2,\)"),
-        (lambda: sir.stratify("age", ["a", "a"]), "'a' stands 2 times"),
+        (lambda: sir.stratify("age", ["a", "a"]), "'a' appears 2 times"),
         (lambda: sir.stratify("age", "young"), "must be a list"),
         (lambda: sir.stratify("age"), "Give an axis and its labels"),
         (lambda: sir.stratify("age", 2, parameters={"beta": [1, 2, 3]}), r"'beta' must be .* shape \(2,\)"),

@@ -170,7 +170,7 @@ class TestEveryMethod:
         ("arguments", "words"),
         [
             ({"ranges": {"a": (1, 1), "b": (0, 1)}}, "'a' is empty"),
-            ({"ranges": {"a": (0, 1), "b": (2, 1)}}, "'b' is crossed"),
+            ({"ranges": {"a": (0, 1), "b": (2, 1)}}, "'b' is reversed"),
             ({"ranges": {}}, "at least one input"),
             ({"ranges": ["a", "b"]}, "'a' needs"),
             ({"ranges": {"a": (0, 1), "c": (0, 1)}}, "function of a, c"),

@@ -57,7 +57,7 @@ FAULTS = [
     ("sweep", 'final = "R"', 'finale = "R"', "Did you mean 'final'?"),
     ("sweep", 'final = "R"', 'final = "Z"', "'Z'"),
     ("sweep", SWEEP, "", "has no [sweep] table"),
-    ("fit", "[0.1, 1]", "[1, 0.1]", "'beta' is crossed"),
+    ("fit", "[0.1, 1]", "[1, 0.1]", "'beta' is reversed"),
     ("fit", "[0.1, 1]", "0.5", "fit.unknowns.beta: Give a range"),
     ("fit", "[1, 100]", "[1, 1e5]", "more than the population"),
     ("fit", "[1, 100]", '[1, 100]\n"initial.I" = [1, 9]', "given twice"),

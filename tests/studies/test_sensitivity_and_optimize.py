@@ -93,7 +93,7 @@ def test_no_feasible_schedule(study):
 @pytest.mark.parametrize(
     ("verb", "text", "words"),
     [
-        ("sensitivity", RANKING.replace("[0.05, 0.5]", "[0.5, 0.05]"), "'beta' is crossed"),
+        ("sensitivity", RANKING.replace("[0.05, 0.5]", "[0.5, 0.05]"), "'beta' is reversed"),
         ("sensitivity", RANKING.replace("n = 512", "n = 4"), "at least 32"),
         ("sensitivity", RANKING.replace('"gamma"', '"gama"'), "Did you mean 'gamma'"),
         ("sensitivity", RANKING.replace("a = 25,", ""), "needs a"),

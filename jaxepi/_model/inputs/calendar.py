@@ -46,9 +46,9 @@ def indexes_of(value: object) -> list["pd.Index"]:
     return list(value.axes) if hasattr(value, "iloc") and hasattr(value, "axes") else []
 
 
-def is_unlabelled(side: "pd.Index") -> bool:
+def is_unlabelled(index: "pd.Index") -> bool:
     """Whether an Index is 0, 1, 2 and so on, which pandas gives to whatever has no labels."""
-    return side.dtype.kind in "iu" and np.array_equal(side, np.arange(len(side)))
+    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
 
 
 def as_date(value: Any, what: str) -> datetime.date:

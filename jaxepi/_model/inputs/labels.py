@@ -23,8 +23,8 @@ Layout = Union["Model", "Draft"]
 Axes = Mapping[str, Sequence[str]]
 
 
-def labels_of(side: "pd.Index") -> list[tuple[str, ...]]:
-    return [tuple(map(str, label)) if side.nlevels > 1 else (str(label),) for label in side]
+def labels_of(index: "pd.Index") -> list[tuple[str, ...]]:
+    return [tuple(map(str, label)) if index.nlevels > 1 else (str(label),) for label in index]
 
 
 def spelled(label: str, valid: Collection[str]) -> str:
@@ -47,26 +47,26 @@ def in_label_order(strata: Axes, value: object, what: str, own_shape: bool = Fal
     Args:
         own_shape: Whether it is a matrix of `strata` by `strata`, or the years of `ageing`.
     """
-    sides = indexes_of(value)
-    if not sides or not strata:
+    indexes = indexes_of(value)
+    if not indexes or not strata:
         return value
     array, names = np.asarray(value), list(strata)
     axes: list[list[str]] = []
     orders: dict[int, list[int]] = {}
-    for number, side in enumerate(sides):
-        taken = [] if own_shape else [name for own in axes for name in own]
-        found = _axes_of(side, {name: strata[name] for name in names if name not in taken}, what)
+    for number, index in enumerate(indexes):
+        taken = [] if own_shape else [name for level in axes for name in level]
+        found = _axes_of(index, {name: strata[name] for name in names if name not in taken}, what)
         axes.append(sorted(found, key=names.index))
         if found:
-            given = [tuple(label[found.index(name)] for name in axes[-1]) for label in labels_of(side)]
+            given = [tuple(label[found.index(name)] for name in axes[-1]) for label in labels_of(index)]
             wanted = list(itertools.product(*(strata[name] for name in axes[-1])))
             # Nobody ages out of the last stratum.
-            wanted = wanted[:-1] if own_shape and len(sides) == 1 else wanted
+            wanted = wanted[:-1] if own_shape and len(indexes) == 1 else wanted
             orders[number] = positions(given, wanted, what)
-        elif not is_unlabelled(side):
-            own = brief([", ".join(label) for label in labels_of(side)])
+        elif not is_unlabelled(index):
+            level = brief([", ".join(label) for label in labels_of(index)])
             raise InputError(
-                f"{what} has the labels {own}, which are not those of the strata, "
+                f"{what} has the labels {level}, which are not those of the strata, "
                 f"{brief([*itertools.chain(*strata.values())])}. Rename them, or pass .to_numpy() if they "
                 "are in the order of the strata."
             )
@@ -75,30 +75,30 @@ def in_label_order(strata: Axes, value: object, what: str, own_shape: bool = Fal
         orders = dict.fromkeys(range(array.ndim), *orders.values())
     for number, order in orders.items():
         array = array.take(order, number)
-    return array if own_shape else _along(array, axes, strata)
+    return array if own_shape else _to_axes(array, axes, strata)
 
 
-def _along(array: np.ndarray, axes: list[list[str]], strata: Axes) -> np.ndarray:
+def _to_axes(array: np.ndarray, axes: list[list[str]], strata: Axes) -> np.ndarray:
     """Reshape `array` to the axes of `strata`, given each dimension's axes. Unlabelled ones keep order."""
-    unused = [name for name in strata if not any(name in own for own in axes)]
+    unused = [name for name in strata if not any(name in level for level in axes)]
     if not any(axes) or (not all(axes) and axes.count([]) != len(unused)):
         return array
     sizes = [
-        [len(strata[name]) for name in own] or [size] for own, size in zip(axes, array.shape, strict=True)
+        [len(strata[name]) for name in level] or [size] for level, size in zip(axes, array.shape, strict=True)
     ]
-    order = [name for own in axes for name in own or [unused.pop(0)]] + unused
+    order = [name for level in axes for name in level or [unused.pop(0)]] + unused
     array = array.reshape([*itertools.chain(*sizes), *[1] * len(unused)])
     return array.transpose([order.index(name) for name in strata])
 
 
-def _axes_of(side: "pd.Index", strata: Axes, what: str) -> list[str]:
+def _axes_of(index: "pd.Index", strata: Axes, what: str) -> list[str]:
     """The stratification axis of each level of an Index, or an empty list if its labels are not strata."""
     found: list[str] = []
     known = dict.fromkeys(itertools.chain(*strata.values()))
-    for number, name in enumerate(side.names):
-        given = dict.fromkeys(spelled(str(label), known) for label in side.get_level_values(number).unique())
+    for number, name in enumerate(index.names):
+        given = dict.fromkeys(spelled(str(label), known) for label in index.get_level_values(number).unique())
         free = sorted((axis for axis in strata if axis not in found), key=lambda axis: axis != name)
-        if is_unlabelled(side):
+        if is_unlabelled(index):
             return [axis for axis in free if axis == name and given.keys() == set(strata[axis])]
         folded = {label.strip().casefold() for label in given}
         near = [axis for axis in free if not folded.isdisjoint(map(str.casefold, strata[axis]))]
@@ -112,14 +112,14 @@ def _axes_of(side: "pd.Index", strata: Axes, what: str) -> list[str]:
 def positions(given: Sequence[tuple[str, ...]], wanted: Sequence[tuple[str, ...]], what: str) -> list[int]:
     """Where each of the `wanted` labels stands among those `given`, which must be the same ones."""
     given = respelled(given, wanted)
-    places = {label: place for place, label in enumerate(given)}
-    if len(places) < len(given):
-        twice = next(label for place, label in enumerate(given) if places[label] != place)
+    indices = {label: index for index, label in enumerate(given)}
+    if len(indices) < len(given):
+        twice = next(label for index, label in enumerate(given) if indices[label] != index)
         raise InputError(f"{what} has several entries for {', '.join(twice)!r}. Keep one, or sum them.")
-    if places.keys() != set(wanted):
+    if indices.keys() != set(wanted):
         shown = (brief([", ".join(label) for label in labels]) for labels in (given, wanted))
         raise InputError("{} is labelled {}, but it needs the labels {}.".format(what, *shown))
-    return [places[label] for label in wanted]
+    return [indices[label] for label in wanted]
 
 
 def as_mapping(value: object, what: str, example: str) -> Mapping[str, Any]:
@@ -141,7 +141,7 @@ def is_time_series(model: Layout, value: object, what: str) -> bool:
     index = value.index
     if index.dtype.kind not in "iuf":
         known = {label for axis in model.strata.values() for label in axis}
-        return _is_moment(index[0]) and str(index[0]) not in known
+        return _is_time(index[0]) and str(index[0]) not in known
     given = set(map(str, index))
     for axis, labels in model.strata.items():
         if given == set(labels) or (len(index) == len(labels) and is_unlabelled(index)):
@@ -154,7 +154,7 @@ def is_time_series(model: Layout, value: object, what: str) -> bool:
     return True
 
 
-def _is_moment(label: object) -> bool:
+def _is_time(label: object) -> bool:
     return is_date(label) or hasattr(label, "start_time")
 
 
@@ -185,8 +185,8 @@ def _axes_named_in(model: Layout, parameter: str) -> dict[str, tuple[str, ...]]:
 def _as_labels(model: Layout, key: object) -> tuple[str, ...]:
     known = dict.fromkeys(itertools.chain(*model.strata.values()))
     if not isinstance(key, tuple):
-        whole = spelled(str(key), known) in known
-        key = (key,) if whole else tuple(part.strip() for part in str(key).split(","))
+        is_label = spelled(str(key), known) in known
+        key = (key,) if is_label else tuple(part.strip() for part in str(key).split(","))
     return tuple(spelled(str(label), known) for label in key)
 
 
@@ -221,7 +221,7 @@ def _refuse_time_series(value: Any, what: str) -> None:
     """Refuse a table on dates, or a mapping that gives some stratum a value that changes in time."""
     for entry in value.values() if isinstance(value, Mapping) else [value]:
         first = entry.index[0] if hasattr(entry, "iloc") and len(entry) else None
-        if (not isinstance(first, str) and _is_moment(first)) or isinstance(entry, Schedule):
+        if (not isinstance(first, str) and _is_time(first)) or isinstance(entry, Schedule):
             raise InputError(
                 f"{what} changes in time by stratum, so it must be one schedule with a column for each "
                 "stratum: Piecewise(table.index[1:], table). Or change one stratum alone with "
@@ -288,9 +288,9 @@ def per_stratum(model: Layout, value: object, what: str, others: object, is_coun
     for labels, entry in _entries(model, value):
         shown = repr(", ".join(labels))
         index, entry = select(model, labels), as_floats(entry, f"{what} for {shown}")
-        room = covered[index].shape
-        if entry.shape or (is_count and np.prod(room) > 1):
-            require_shape(entry.shape, room, f"{what} for {shown}", "Or name a label on every axis.")
+        wanted = covered[index].shape
+        if entry.shape or (is_count and np.prod(wanted) > 1):
+            require_shape(entry.shape, wanted, f"{what} for {shown}", "Or name a label on every axis.")
         if covered[index].any():
             raise InputError(f"{what} sets some strata twice, the second time as {shown}. Set each once.")
         array, covered[index] = assign(array, index, entry), True

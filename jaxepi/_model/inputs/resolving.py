@@ -51,7 +51,7 @@ _PLAIN = frozenset({float, int, np.float64})
 # A smaller population may be counted in fractions or in millions.
 _FEWEST_PEOPLE = 100
 # A campaign that reaches less than this fraction of the people in a year does nothing.
-_LEAST_REACH = 0.01
+_LEAST_COVERAGE = 0.01
 # No disease comes near this many infections a day by one case.
 _MOST_INFECTIONS = 100
 
@@ -79,7 +79,7 @@ def resolve_inputs(
     for name, value in {**model._defaults, **given}.items():
         declared = declarations[name]
         low, high = declared.domain
-        # A short cut for the commonest case, since a lone run takes only microseconds.
+        # A short cut for the commonest case, since a single run takes only microseconds.
         if type(value) in _PLAIN and low <= value <= high and -1e30 < value < 1e30 and not shapes.get(name):
             resolved[name] = np.array(value, dtype)
             continue
@@ -159,7 +159,7 @@ def _resolve_parameter(model: Model, name: str, given: object, use: InputUse) ->
         if isinstance(value, Schedule) or value.shape != model._shapes.get(name, ()):
             raise InputError(f"{what} is a time, so it must be a single number.")
         if type(value) is np.ndarray and value.ndim and (np.diff(value) <= 0).any():
-            raise InputError(f"The times in {name!r} must rise, but they are {brief(value)}.")
+            raise InputError(f"The times in {name!r} must increase, but they are {brief(value)}.")
     return value
 
 
@@ -188,7 +188,7 @@ def initial_compartment(model: Model, name: str) -> str:
 def _with_initial(
     model: Model, parameters: dict[str, Any], everyone: Array | None, initial: Mapping[str, Any], varies: bool
 ) -> Inputs:
-    placed, functions, computes, endemic = dict[str, Array](), [], [], False
+    placed, functions, hashes, endemic = dict[str, Array](), [], [], False
     for name, value in initial.items():
         variable, what = initial_compartment(model, name), f"The initial {name}"
         if name == ENDEMIC and is_rule(model, name, None):
@@ -196,14 +196,14 @@ def _with_initial(
         elif callable(value):
             functions.append((variable, value))
             alone = Inputs(parameters, {}, everyone, InitialRules(((variable, value),), False))
-            computes.append(_checked_function(model, alone, what))
+            hashes.append(_checked_function(model, alone, what))
             if not varies:
                 require_within(placed_people(model, alone)[variable], domain_of(model, variable), what)
         elif variable in placed:
             raise InputError(f"The initial state gives {variable} twice, once as {name}. Keep one.")
         else:
             placed[variable] = _resolve_amount(model, value, what, domain_of(model, variable))
-    rules = InitialRules(tuple(functions), endemic, tuple(computes)) if functions or endemic else None
+    rules = InitialRules(tuple(functions), endemic, tuple(hashes)) if functions or endemic else None
     return Inputs(parameters, placed, everyone, rules)
 
 
@@ -237,7 +237,7 @@ def _checked_function(model: Model, alone: Inputs, what: str) -> str:
 
 
 def _resolve_amount(model: Model, value: Any, what: str, domain: tuple[float, float]) -> Array:
-    """People, or a state. Beside people, one value for all strata is ambiguous, as a count of them is."""
+    """An initial value or a population. With compartments, one number for all strata is ambiguous."""
     if type(value) in _PLAIN and not model.strata and 0 <= value < 1e30:
         return np.array(value, default_float())
     if isinstance(value, Mapping) and any(map(callable, value.values())):
@@ -302,7 +302,7 @@ def _warn_of_few_doses(name: str, value: Array | Schedule, people: float) -> Non
     """Warn of doses a day that seem to be a share of the people."""
     rows = value.values if isinstance(value, Schedule) else value[None]
     doses = np.reshape(rows, (len(rows), -1)).sum(1).max()
-    if people >= _FEWEST_PEOPLE and 0 < doses < min(1, _LEAST_REACH * people / 365):
+    if people >= _FEWEST_PEOPLE and 0 < doses < min(1, _LEAST_COVERAGE * people / 365):
         warn(
             f"{name} counts people, so {doses:.3g} is one dose in {1 / doses:,.3g} days among "
             f"{people:,.0f}. For that share of them each day, give {doses * people:,.6g}."

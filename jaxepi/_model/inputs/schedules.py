@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # A run may start this many days before a series does with no warning, as runs often do.
-_USUAL_HEAD_START = 7
+_GRACE_DAYS = 7
 # The largest fraction of a register's rows that a gap follows: a fifth for weekends, and some for holidays.
 _MOST_SKIPS = 0.4
 _WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
@@ -64,7 +64,7 @@ class Schedule(Plain):
     def _declare(self, times: Any, values: object, extra_values: int, rule: str) -> None:
         kind = type(self).__name__
         self.times = as_times(times, f"Each time of a {kind}")
-        self._keep(values)
+        self._set_values(values)
         if self.times.ndim != 1 or self.values.ndim == 0:
             raise InputError(f"{kind} takes a list of times and a list of values.")
         if len(self.values) != len(self.times) + extra_values:
@@ -72,9 +72,9 @@ class Schedule(Plain):
                 f"{kind} needs {rule}, but it has {len(self.times)} times and {len(self.values)} values."
             )
         if not is_traced(self.times) and not (np.isfinite(self.times).all() and self._ordered(self.times)):
-            raise InputError(f"The times of a {kind} must be finite and rising, but they are {self.times}.")
+            raise InputError(f"The times of a {kind} must be finite and increasing, not {self.times}.")
 
-    def _keep(self, values: Any) -> None:
+    def _set_values(self, values: Any) -> None:
         self.values = as_floats(values, f"The values of a {type(self).__name__}")
         if len(indexes_of(values)) > 1:
             self._labelled = tuple(getattr(values, "iloc", values)[n].copy() for n in range(len(values)))
@@ -165,7 +165,7 @@ class Daily(Schedule):
                 f"Daily would drop the dates or day numbers of these values. Pass {remedy} instead, or "
                 "values.to_numpy() if the first is meant for the first day."
             )
-        self._keep(values)
+        self._set_values(values)
         if self.values.ndim == 0 or len(self.values) == 0:
             raise InputError("Daily needs a list with at least one value.")
         self._last_day = len(self.values)
@@ -271,7 +271,7 @@ def from_series(series: "pd.Series", use: InputUse, is_people: bool) -> Piecewis
         )
     starts = ends - (1 if lengths is None else lengths)
     if is_people:
-        return _people(use, starts[known], ends[known], values[known])
+        return _daily_totals(use, starts[known], ends[known], values[known])
     if lengths is None and start and is_dated(series) and (found := _apparent_period(ends[known], start)):
         period, code = found
         warn(
@@ -293,7 +293,7 @@ def from_series(series: "pd.Series", use: InputUse, is_people: bool) -> Piecewis
     if starts[0] >= last > first:
         raise InputError(f"{begins}, after the run ends. Check the dates.")
     # Counted from time 0: a lag reaches back before it, where few series have values.
-    if last > first and starts[0] > _USUAL_HEAD_START:
+    if last > first and starts[0] > _GRACE_DAYS:
         warn(f"{begins}, {starts[0]:g} days into the run. Its first value holds until then.")
     use.warn_if_short(ends[-1])
     return Piecewise._of(as_floats(starts[1:], what), as_floats(values, what))
@@ -322,18 +322,18 @@ def numbered_by(name: object, numbers: np.ndarray) -> str | None:
     return found[0] if found and "day" not in words and (np.diff(numbers) <= 1).any() else None
 
 
-def _people(use: InputUse, starts: np.ndarray, ends: np.ndarray, values: np.ndarray) -> Piecewise:
+def _daily_totals(use: InputUse, starts: np.ndarray, ends: np.ndarray, values: np.ndarray) -> Piecewise:
     """A register of doses leaves out the days on which none were given, and a plan those with no change.
 
     A series in which most rows directly follow another is a register. A sparser one may be either.
     """
     what, start, first, last = use
     skipped = starts[1:] > ends[:-1]
-    doubtful = skipped & (values[:-1] != 0) & (starts[1:] > first) & (ends[:-1] < last)
-    if doubtful.any() and skipped.mean() > _MOST_SKIPS:
+    ambiguous = skipped & (values[:-1] != 0) & (starts[1:] > first) & (ends[:-1] < last)
+    if ambiguous.any() and skipped.mean() > _MOST_SKIPS:
         raise InputError(
             f"{what} has no value on {(starts[1:] - ends[:-1]).sum():g} of its days, first on "
-            f"{describe_day(ends[:-1][doubtful][0] + 1, start)}. If there were none on those days, give "
+            f"{describe_day(ends[:-1][ambiguous][0] + 1, start)}. If there were none on those days, give "
             "them a 0, as series.asfreq('D').fillna(0) does. If each number a day holds until the next, fill "
             "them forward, as series.asfreq('D').ffill() does. In a study, set gaps = 'zero' or 'previous'."
         )

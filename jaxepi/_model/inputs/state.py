@@ -103,8 +103,8 @@ def are_valid(model: Model, inputs: Inputs) -> Array:
     if inputs.population is not None:
         checks.append(within(inputs.population, PEOPLE))
         if placed := people_in(model, given):
-            is_whole = model.compartments[0] in placed
-            checks.append(fits_into(total(placed.values()), inputs.population, is_whole).all())
+            is_complete = model.compartments[0] in placed
+            checks.append(fits_into(total(placed.values()), inputs.population, is_complete).all())
     for name, value in inputs.parameters.items():
         if isinstance(value, Schedule):
             checks += [value._ordered(value.times), within(value.times, ANY_NUMBER)]

@@ -44,9 +44,9 @@ Changes = tuple[GatedChange, ...]
 
 def _applied(changes: Changes, t: object, y: object, p: Values) -> Array:
     """One parameter under all the changes to it, as a rate. A pytree must be in `p` as its vector."""
-    value = usual = p[changes[0].parameter]
+    value = base = p[changes[0].parameter]
     for change in changes:
-        new = usual * p[change.value] if change.multiplies else p[change.value]
+        new = base * p[change.value] if change.multiplies else p[change.value]
         if change.multiplies and change.domain not in ((0, np.inf), (-np.inf, np.inf)):
             new = jnp.clip(new, *change.domain)
         value = p[change.gate] * new + (1 - p[change.gate]) * value

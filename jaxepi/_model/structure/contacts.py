@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _AMOUNT = (0, np.inf)
 
 
-def _matched(**arguments: Any) -> tuple[list[Array], list["pd.Index"]]:
+def _aligned(**arguments: Any) -> tuple[list[Array], list["pd.Index"]]:
     """The arguments with their entries in one order, and the labels in it: an Index for each kind of axis."""
     known = list["pd.Index"]()
     matched = []
@@ -32,33 +32,33 @@ def _matched(**arguments: Any) -> tuple[list[Array], list["pd.Index"]]:
             import pandas as pd
 
             value = pd.Series(value)
-        sides, new = indexes_of(value), not known
-        value = np.asarray(value) if sides else value
-        for number, side in enumerate(sides):
-            if is_unlabelled(side):
+        indexes, new = indexes_of(value), not known
+        value = np.asarray(value) if indexes else value
+        for number, index in enumerate(indexes):
+            if is_unlabelled(index):
                 continue
-            same = next((each for each in known if _share_labels(side, each)), None)
+            same = next((each for each in known if _share_labels(index, each)), None)
             # A table by sex and class has two kinds of axis, and a matrix has one.
             if same is None and new and not (known and name == "matrix"):
-                known.append(side)
+                known.append(index)
             else:
                 wanted = labels_of(known[0] if same is None else same)
-                value = value.take(positions(labels_of(side), wanted, name), number)
+                value = value.take(positions(labels_of(index), wanted, name), number)
         matched.append(value)
     return matched, known
 
 
-def _share_labels(side: "pd.Index", other: "pd.Index") -> bool:
-    return not set(labels_of(other)).isdisjoint(respelled(labels_of(side), labels_of(other)))
+def _share_labels(index: "pd.Index", other: "pd.Index") -> bool:
+    return not set(labels_of(other)).isdisjoint(respelled(labels_of(index), labels_of(other)))
 
 
-def _labelled(array: Array, sides: list[Any]) -> "Array | pd.DataFrame | pd.Series":
+def _labelled(array: Array, indexes: list[Any]) -> "Array | pd.DataFrame | pd.Series":
     """A vector or a square matrix, under the combinations of these labels if they cover it."""
-    if not sides or math.prod(map(len, sides)) != len(array) or is_traced(array):
+    if not indexes or math.prod(map(len, indexes)) != len(array) or is_traced(array):
         return array
     import pandas as pd
 
-    labels = pd.MultiIndex.from_product(sides) if len(sides) > 1 else sides[0]
+    labels = pd.MultiIndex.from_product(indexes) if len(indexes) > 1 else indexes[0]
     return pd.DataFrame(array, labels, labels) if array.ndim == 2 else pd.Series(array, labels)
 
 
@@ -91,10 +91,10 @@ def reciprocal_contacts(matrix: object, sizes: object) -> Array:
         >>> je.reciprocal_contacts([[1, 3], [0.25, 1]], [1000, 4000]).tolist()
         [[1.0, 2.0], [0.5, 1.0]]
     """
-    (matrix, sizes), labels = _matched(matrix=matrix, sizes=sizes)
+    (matrix, sizes), labels = _aligned(matrix=matrix, sizes=sizes)
     sizes = _sizes(sizes)[:, None]
-    meetings = sizes * as_floats_within(matrix, "The contact matrix", _AMOUNT, (len(sizes),) * 2)
-    return _labelled(_per_person((meetings + meetings.T) / 2, sizes), labels)
+    contacts = sizes * as_floats_within(matrix, "The contact matrix", _AMOUNT, (len(sizes),) * 2)
+    return _labelled(_per_person((contacts + contacts.T) / 2, sizes), labels)
 
 
 def regroup_contacts(matrix: object, sizes: object, groups: object) -> tuple[Array, Array]:
@@ -114,20 +114,20 @@ def regroup_contacts(matrix: object, sizes: object, groups: object) -> tuple[Arr
         >>> matrix.tolist(), sizes.tolist()
         ([[3.0, 1.0], [2.0, 1.0]], [10.0, 5.0])
     """
-    (matrix, sizes, groups), labels = _matched(matrix=matrix, sizes=sizes, groups=groups)
+    (matrix, sizes, groups), labels = _aligned(matrix=matrix, sizes=sizes, groups=groups)
     sizes = _sizes(sizes)
-    meetings = sizes[:, None] * as_floats_within(matrix, "The contact matrix", _AMOUNT, (len(sizes),) * 2)
+    contacts = sizes[:, None] * as_floats_within(matrix, "The contact matrix", _AMOUNT, (len(sizes),) * 2)
     if np.shape(groups) != sizes.shape:
         raise InputError(f"groups must give a label for each of the {len(sizes)} groups.")
     joins = np.array([[old == new for old in groups] for new in dict.fromkeys(groups)], sizes.dtype)
     wider, names = joins @ sizes, [list(dict.fromkeys(groups))] if labels else []
-    return _labelled(_per_person(joins @ meetings @ joins.T, wider[:, None]), names), _labelled(wider, names)
+    return _labelled(_per_person(joins @ contacts @ joins.T, wider[:, None]), names), _labelled(wider, names)
 
 
-def _choices(offers: Array, assortativity: Array) -> Array:
+def _preferences(demand: Array, assortativity: Array) -> Array:
     """The fraction of each class's partnerships that it seeks in each class, given each class's total."""
-    alike = assortativity * np.eye(len(offers), dtype=offers.dtype)
-    return alike + (1 - assortativity) * _per_person(offers, offers.sum())[None]
+    within = assortativity * np.eye(len(demand), dtype=demand.dtype)
+    return within + (1 - assortativity) * _per_person(demand, demand.sum())[None]
 
 
 def assortative_mixing(activity: object, sizes: object, assortativity: object = 0.0) -> Array:
@@ -141,10 +141,10 @@ def assortative_mixing(activity: object, sizes: object, assortativity: object = 
     Returns:
         The matrix for `stratify(..., mixing=)`: a DataFrame if an argument had labels, and else an array.
     """
-    (activity, sizes), labels = _matched(activity=activity, sizes=sizes)
+    (activity, sizes), labels = _aligned(activity=activity, sizes=sizes)
     sizes = _sizes(sizes)
     activity = as_floats_within(activity, "activity", _AMOUNT, sizes.shape)
-    choices = _choices(activity * sizes, as_floats_within(assortativity, "assortativity", (0, 1), ()))
+    choices = _preferences(activity * sizes, as_floats_within(assortativity, "assortativity", (0, 1), ()))
     return _labelled(activity[:, None] * choices, labels)
 
 
@@ -167,15 +167,15 @@ def two_sex_mixing(
         A matrix over the first sex's classes, then the second's, for `stratify({"sex": ..., "class": ...})`.
         It is a DataFrame if an argument was one, and else an array.
     """
-    (activity, sizes), labels = _matched(activity=activity, sizes=sizes)
+    (activity, sizes), labels = _aligned(activity=activity, sizes=sizes)
     sizes = as_floats_within(sizes, "sizes", _AMOUNT)
     if sizes.ndim != 2 or len(sizes) != 2:
         raise InputError(f"sizes must have a row for each of two sexes, but it has shape {sizes.shape}.")
-    offers = sizes * as_floats_within(activity, "activity", _AMOUNT, sizes.shape)
-    alike = as_floats_within(assortativity, "assortativity", (0, 1), ())
+    demand = sizes * as_floats_within(activity, "activity", _AMOUNT, sizes.shape)
+    within = as_floats_within(assortativity, "assortativity", (0, 1), ())
     weight = as_floats_within(compromise, "compromise", (0, 1), ())
-    xp = jnp if is_traced((offers, alike, weight)) else np
-    first, second = (offers[sex][:, None] * _choices(offers[1 - sex], alike) for sex in (0, 1))
+    xp = jnp if is_traced((demand, within, weight)) else np
+    first, second = (demand[sex][:, None] * _preferences(demand[1 - sex], within) for sex in (0, 1))
     both = (first > 0) & (second.T > 0)
     # The 1 keeps the gradient finite where nobody is sought.
     mean = xp.where(both, first, 1) ** weight * xp.where(both, second.T, 1) ** (1 - weight)

@@ -67,10 +67,12 @@ def split(self: "Model", compartment: str, stages: int, *, exits: Sequence[str] 
     leaving = {name: flow for name, flow in self.flows.items() if flow.source == compartment}
     timed = [name for name, flow in leaving.items() if type(flow) is Flow and flow._per_person]
     if exits is None:
-        exits = _usual_exits(self, compartment, timed) if count > 1 else timed
+        exits = _default_exits(self, compartment, timed) if count > 1 else timed
     ending = draft.members(exits, of="flow")
     if wrong := sorted(set(ending) - set(timed)):
-        raise InputError(f"{wrong[0]!r} cannot end the stay: it is no per-person Flow out of {compartment}.")
+        raise InputError(
+            f"{wrong[0]!r} cannot end the stay: it is not a per-person Flow out of {compartment}."
+        )
     if not ending:
         raise InputError(
             f"No per-person Flow leaves {compartment}, so it has no duration to split into stages."
@@ -97,7 +99,7 @@ def split(self: "Model", compartment: str, stages: int, *, exits: Sequence[str] 
     return draft.finish()
 
 
-def _usual_exits(model: "Model", compartment: str, timed: list[str]) -> list[str]:
+def _default_exits(model: "Model", compartment: str, timed: list[str]) -> list[str]:
     onward = [name for name in timed if model.flows[name].target]
     unclear = [name for name in timed if name not in onward and not _is_background(model, name)]
     if onward and unclear:
@@ -181,9 +183,9 @@ class Exposure(NamedTuple):
 
 def _susceptibility(past: tuple[int, ...], strain: int, t: Array, y: State, p: Values) -> Array:
     """The relative susceptibility to `strain` after the strains in `past`, each given by its number."""
-    if not np.ndim(shares := p[_CROSS]):
-        return 1 - shares
-    return 1 - functools.reduce(jnp.maximum, (shares[each, strain] for each in past))
+    if not np.ndim(cross := p[_CROSS]):
+        return 1 - cross
+    return 1 - functools.reduce(jnp.maximum, (cross[each, strain] for each in past))
 
 
 class _Copier:
@@ -213,7 +215,7 @@ class _Copier:
         # Only the hosts can be infected again, so only their compartments have a copy for each past.
         self.histories = {name: [x for x in exposures if name in again or not x.past] for name in ill}
         self.histories |= {immune: [Exposure(None, past) for past in pasts[1:]]} if immune else {}
-        self.own: list[str] = []
+        self.varied: list[str] = []
         self.deaths = [
             name
             for name, flow in model.flows.items()
@@ -235,22 +237,22 @@ class _Copier:
                 refused = not flow.source and flow.target in infected and reads_infected
             if refused:
                 raise InputError(
-                    f"Flow {name!r} passes the infection on, but is no Infection of people who never had it. "
-                    "Write such a model's strains by hand; the thresholds find them by themselves."
+                    f"Flow {name!r} passes the infection on, but is not an Infection of people who never "
+                    "had it. Write such a model's strains by hand; the thresholds will find them."
                 )
 
     def add_parameters(self, cross_immunity: object, given: Mapping[str, Any]) -> None:
         draft, count = self.draft, len(self.strains)
-        shares = as_floats(in_label_order({"strain": self.strains}, cross_immunity, _CROSS, True), _CROSS)
-        if shares.shape not in ((), (count, count)):
+        cross = as_floats(in_label_order({"strain": self.strains}, cross_immunity, _CROSS, True), _CROSS)
+        if cross.shape not in ((), (count, count)):
             raise InputError(
-                f"{_CROSS} must be one number or a {count} × {count} matrix, not {brief(shares)}."
+                f"{_CROSS} must be one number or a {count} × {count} matrix, not {brief(cross)}."
             )
-        if shares.ndim and not is_traced(shares) and (shares.diagonal() != 1).any():
+        if cross.ndim and not is_traced(cross) and (cross.diagonal() != 1).any():
             raise InputError(f"{_CROSS} must have 1 on its diagonal. For reinfection, let immunity wane.")
         if self.immune:
-            draft.add_parameter(_CROSS, self._declared(shares[()]), shares.shape)
-        elif np.any(shares * (1 - np.eye(count))):
+            draft.add_parameter(_CROSS, self._declared(cross[()]), cross.shape)
+        elif np.any(cross * (1 - np.eye(count))):
             raise InputError(f"Nobody is immune in {draft.name!r}. Give immune=, or {_CROSS}=0.")
         require_known("parameter", given, self.model.parameters.keys() - self.model._constants)
         for name, values in given.items():
@@ -266,18 +268,18 @@ class _Copier:
                 key, shape = f"{name}_{strain}", draft.shapes.get(name)
                 if shape is None and value is not declared.default:
                     value = draft.by_stratum(key, value, declared.default, len(draft.strata))
-                own = replace(declared, default=value, doc=f"{declared.doc} ({strain})")
-                draft.add_parameter(key, own, shape)
+                copy = replace(declared, default=value, doc=f"{declared.doc} ({strain})")
+                draft.add_parameter(key, copy, shape)
             del draft.parameters[name]
-            self.own.append(name)
+            self.varied.append(name)
 
-    def _declared(self, shares: Array) -> Parameter:
+    def _declared(self, cross: Array) -> Parameter:
         """The parameter of cross-immunity. If the immune compartment holds the dead, it must be complete."""
         doc = "fall in the risk of a strain after another"
         if not self.deaths:
-            return fraction(doc, shares)
-        if not is_traced(shares) and (shares == 1).all():
-            return Parameter(shares, domain=(1 - 1e-15, 1), doc=doc)
+            return fraction(doc, cross)
+        if not is_traced(cross) and (cross == 1).all():
+            return Parameter(cross, domain=(1 - 1e-15, 1), doc=doc)
         name = next((x for x in self.deaths if self.model.flows[x].target == self.immune), self.deaths[0])
         moved = self.model.flows[name]._between(self.model.flows[name].source, "D")
         raise InputError(
@@ -298,13 +300,13 @@ class _Copier:
         if name not in self.histories:
             is_cured = history and history.strain and history.past and name == self.first.source
             return f"{self.immune}_{'_'.join(history.past)}" if history and is_cured else name
-        own = self.histories[name or ""]
+        copies = self.histories[name or ""]
         if history and name == self.immune:
             history = Exposure(None, tuple(x for x in self.strains if x in (history.strain, *history.past)))
-        return f"{name}_{self._label(history if history in own else own[0], own)}"
+        return f"{name}_{self._label(history if history in copies else copies[0], copies)}"
 
     def _copy(self, name: str, flow: Transition, history: Exposure, label: str) -> Transition:
-        for key in (key for key in self.own if key in self.model._uses[name]):
+        for key in (key for key in self.varied if key in self.model._uses[name]):
             flow = flow._with_rates(functools.partial(substituted, key, f"{key}_{history.strain}"))
         source, target = self._place(flow.source, history), self._place(flow.target, history)
         if isinstance(flow, Infection) and name in self.infections:
@@ -327,7 +329,7 @@ class _Copier:
             histories = self.histories.get(copied or "", [])
             if name in self.infections and flow.source != self.first.source:
                 histories = [each for each in histories if not each.past]
-            if (common := set(self.own) & model._uses[name]) and not (histories and histories[0].strain):
+            if (common := set(self.varied) & model._uses[name]) and not (histories and histories[0].strain):
                 raise InputError(f"{min(common)!r} cannot differ by strain: flow {name!r} belongs to none.")
             if histories:
                 labelled = {self._label(each, histories): each for each in histories}
@@ -338,10 +340,10 @@ class _Copier:
             elif flow.target in self.histories:
                 draft.flows[name] = flow._between(flow.source, self._place(flow.target, None))
         for (name, members), strain in itertools.product(list(draft.groups.items()), self.strains):
-            own = tuple(each for each in members if of_strain.get(each) == strain)
-            if own and own != (f"{name}_{strain}",):
-                draft.groups[f"{name}_{strain}"] = own
-        kept = [x for x in model.expects if not set(self.own) & set(itertools.chain(*parse_ordering(x)))]
+            subset = tuple(each for each in members if of_strain.get(each) == strain)
+            if subset and subset != (f"{name}_{strain}",):
+                draft.groups[f"{name}_{strain}"] = subset
+        kept = [x for x in model.expects if not set(self.varied) & set(itertools.chain(*parse_ordering(x)))]
         return draft.finish(
             expects=tuple(kept), _strains={x: f"{self.first.target}_{x}" for x in self.strains}
         )

@@ -56,20 +56,20 @@ class Kernel:
 
     def _sum(self, weights: Array, cells: Array) -> Array:
         weights = jnp.expand_dims(weights, [axis for axis in range(cells.ndim) if axis not in self.axes])
-        framed = jnp.pad(
+        padded = jnp.pad(
             cells, [(size // 2,) * 2 for size in weights.shape], "wrap" if self.periodic else "constant"
         )
         if weights.size <= _MOST_SLICES:
             return total(
-                weights[corner] * lax.slice(framed, corner, np.add(corner, cells.shape).tolist())
+                weights[corner] * lax.slice(padded, corner, np.add(corner, cells.shape).tolist())
                 for corner in np.ndindex(weights.shape)
             )
         last = range(-len(self.axes), 0)
-        framed = jnp.moveaxis(framed, self.axes, last)
-        images = framed.reshape(-1, 1, *framed.shape[last.start :])
+        padded = jnp.moveaxis(padded, self.axes, last)
+        images = padded.reshape(-1, 1, *padded.shape[last.start :])
         stencil = weights.reshape(1, 1, *(weights.shape[axis] for axis in self.axes))
         summed = lax.conv(images, stencil, (1,) * len(self.axes), "VALID", precision=lax.Precision.HIGHEST)
-        return jnp.moveaxis(summed.reshape(*framed.shape[: last.start], *summed.shape[2:]), last, self.axes)
+        return jnp.moveaxis(summed.reshape(*padded.shape[: last.start], *summed.shape[2:]), last, self.axes)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,10 +108,10 @@ def along(values: Array, axis: int, rank: int) -> Array:
     return values.reshape([-1 if number == axis else 1 for number in range(rank)])
 
 
-def sum_into(people: Array, axis: int, place: int) -> Array:
+def sum_into(people: Array, axis: int, index: int) -> Array:
     """`people` summed along an axis, and all put into one stratum of it."""
-    is_goal = along(np.arange(people.shape[axis]) == place, axis, people.ndim)
-    return jnp.where(is_goal, people.sum(axis, keepdims=True), 0)
+    is_target = along(np.arange(people.shape[axis]) == index, axis, people.ndim)
+    return jnp.where(is_target, people.sum(axis, keepdims=True), 0)
 
 
 @dataclass(frozen=True)
@@ -145,8 +145,8 @@ class Migration:
     channels: int
 
     def __call__(self, t: Array, y: State, p: Values) -> Array:
-        by_goal = jnp.where(np.eye(self.channels, dtype=bool), 0, p[self.rate].T)
-        return jnp.expand_dims(by_goal, [1 + other for other in range(y._zeros.ndim) if other != self.axis])
+        by_target = jnp.where(np.eye(self.channels, dtype=bool), 0, p[self.rate].T)
+        return jnp.expand_dims(by_target, [1 + other for other in range(y._zeros.ndim) if other != self.axis])
 
     def arrive(self, leaving: Array) -> Array:
         return jnp.moveaxis(leaving.sum(self.axis + 1), 0, self.axis)
@@ -173,8 +173,8 @@ class Gathering:
 
     def arrive(self, leaving: Array) -> Array:
         people = leaving[0]
-        for axis, place in self.places:
-            people = sum_into(people, axis, place)
+        for axis, index in self.places:
+            people = sum_into(people, axis, index)
         return people
 
 
@@ -197,8 +197,8 @@ class Neighbours:
     def __call__(self, t: Array, y: State, p: Values) -> Array:
         rates, shape = [], y._zeros.shape
         for axis, shift in self._moves:
-            goal = along(np.arange(shape[axis]) + shift, axis, len(shape))
-            inside = self.periodic | ((goal >= 0) & (goal < shape[axis]))
+            target = along(np.arange(shape[axis]) + shift, axis, len(shape))
+            inside = self.periodic | ((target >= 0) & (target < shape[axis]))
             rates.append(jnp.broadcast_to(jnp.where(inside, p[self.rate], 0), shape))
         return jnp.stack(rates)
 

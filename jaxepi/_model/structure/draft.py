@@ -159,8 +159,8 @@ class Draft:
 
     def divide_compartment(self, name: str, parts: tuple[str, ...]) -> None:
         """Replace a compartment by several, whose sum keeps its name."""
-        place = self.compartments.index(name)
-        self.compartments[place : place + 1] = parts
+        index = self.compartments.index(name)
+        self.compartments[index : index + 1] = parts
         self.regroup(name, parts)
         self.groups[name] = parts
 

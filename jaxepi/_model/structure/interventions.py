@@ -127,11 +127,11 @@ def import_cases(
         name: The name of the new flow.
     """
     draft = Draft(self)
-    goal = draft.members([target])[0]
+    entry = draft.members([target])[0]
     sharing = _add_total(draft, name, "per_day", per_day, among, [])
     measure = _add_measure(draft, name, start, end, review=review, lag=lag, shortest=shortest)
     draft.add_flows(
-        name, {goal: SharedFlow(None, goal, _during(measure, f"{name}_per_day"), _sharing=sharing)}
+        name, {entry: SharedFlow(None, entry, _during(measure, f"{name}_per_day"), _sharing=sharing)}
     )
     return draft.finish()
 
@@ -170,9 +170,9 @@ def move(
     draft, name = Draft(self), require_name(name, "an intervention")
     sources = [] if source is None else draft.members(source)
     stays = to is not None and target == source
-    goal = None if target is None or stays else draft.members([target])[0]  # type: ignore[list-item]
+    entry = None if target is None or stays else draft.members([target])[0]  # type: ignore[list-item]
     if _is_condition(at) or review is not None or lag is not None:
-        _add_measure(draft, name, at, None, starts="at", review=review, lag=lag)
+        _add_measure(draft, name, at, None, suffix="at", review=review, lag=lag)
         when = trigger_key(name)
     else:
         when = add_times(draft, f"{name}_at", at, "when they move")
@@ -189,7 +189,7 @@ def move(
         amount = _add_size(draft, f"{name}_share", share, 0.0, fraction(f"share of {source} that moves"))
         amount = amount if among is None else Product((Window(None, draft.chosen(among)), amount))
     pulses = {
-        str(x): Pulse(x, x if stays else goal, when, amount, route, sharing) for x in sources or (None,)
+        str(x): Pulse(x, x if stays else entry, when, amount, route, sharing) for x in sources or (None,)
     }
     draft.add_flows(name, pulses)
     return draft.finish()
@@ -245,12 +245,12 @@ def vaccinate(
         raise InputError(
             "efficacy= describes a new compartment V. For one that exists, declare its Infection."
         )
-    goal = draft.members(["V" if target is None else target])[0]
+    entry = draft.members(["V" if target is None else target])[0]
     sharing = _add_total(draft, name, "per_day", per_day, among, sources)
     measure = _add_measure(draft, name, start, end, review=review, lag=lag, shortest=shortest)
     rate = _during(measure, f"{name}_per_day")
     kind = _queue(draft, name, among, in_order, uptake) if in_order or uptake is not None else SharedFlow
-    draft.add_flows(name, {each: kind(each, goal, rate, total=True, _sharing=sharing) for each in sources})
+    draft.add_flows(name, {each: kind(each, entry, rate, total=True, _sharing=sharing) for each in sources})
     return draft.finish()
 
 
@@ -352,16 +352,16 @@ def add_times(draft: Draft, name: str, value: object, doc: str, is_switch: bool 
         raise InputError(f"Parameter {name!r} must be {wanted}, but it is {brief(value)}.")
     if times.ndim:
         if not is_traced(times) and (times[1:] <= times[:-1]).any():
-            raise InputError(f"The times in {name!r} must rise, but they are {brief(value)}.")
+            raise InputError(f"The times in {name!r} must increase, but they are {brief(value)}.")
         value = times.tolist() if times.dtype.kind == "M" else times
     declared = Parameter(value, domain=(-math.inf if is_switch else 0, math.inf), unit="days", doc=doc)
     return draft.add_parameter(name, declared, times.shape or None)
 
 
 def _add_measure(
-    draft: Draft, name: str, start: object, end: object, starts: str = "start", **given: object
+    draft: Draft, name: str, start: object, end: object, suffix: str = "start", **given: object
 ) -> Measure | None:
-    """Add an intervention's timing, or return `None` if it always acts. `starts` is its start's suffix."""
+    """Add an intervention's timing, or return `None` if it always acts. `suffix` is its start's suffix."""
 
     def edge(key: str, value: object, is_start: bool) -> Condition | str | None:
         doc = "when it starts" if is_start else "when it ends"
@@ -372,7 +372,7 @@ def _add_measure(
         draft.switches[add_times(draft, key, value, doc, is_switch=True)] = int(is_start)
         return key
 
-    edges = edge(f"{name}_{starts}", start, True), edge(f"{name}_end", end, False)
+    edges = edge(f"{name}_{suffix}", start, True), edge(f"{name}_end", end, False)
     options = {key: value for key, value in given.items() if value is not None}
     measure = Measure(name, *edges, **{key: f"{name}_{key}" for key in options})
     if options and not measure.conditions:

@@ -53,8 +53,8 @@ class Sharing:
         """1 in the strata that have a part, and 0 in the others."""
         return jnp.zeros_like(like) + (1 if self.among is None else padded(self.among, like.ndim))
 
-    def divided(self, whole: Array, source: str | None, y: State, p: Values) -> Array:
-        people = self._part(source, y, p) * whole
+    def divided(self, supply: Array, source: str | None, y: State, p: Values) -> Array:
+        people = self._part(source, y, p) * supply
         return people if self.age_axis is None else sum_into(people, self.age_axis, 0)
 
     def _part(self, source: str | None, y: State, p: Values) -> Array:
@@ -108,15 +108,15 @@ def redistribute(
         if is_divided(flow):
             stocks.setdefault(flow._sharing.stock, {})[name] = flow
     shares: dict[str, Array] = {}
-    for takers in stocks.values():
-        sharing = next(iter(takers.values()))._sharing
-        there = total(jnp.maximum(y[flow.source or ""], 0) for flow in takers.values())
-        chosen = sharing.chosen(there)
-        surplus = total(unused[name] for name in takers).sum(sharing.axes, keepdims=True)
-        there = (chosen * there).sum(sharing.axes, keepdims=True)
-        short = surplus < there
+    for group in stocks.values():
+        sharing = next(iter(group.values()))._sharing
+        available = total(jnp.maximum(y[flow.source or ""], 0) for flow in group.values())
+        chosen = sharing.chosen(available)
+        surplus = total(unused[name] for name in group).sum(sharing.axes, keepdims=True)
+        available = (chosen * available).sum(sharing.axes, keepdims=True)
+        is_enough = surplus < available
         shares |= dict.fromkeys(
-            takers, chosen * jnp.where(short, surplus / jnp.where(short, there, 1), surplus > 0)
+            group, chosen * jnp.where(is_enough, surplus / jnp.where(is_enough, available, 1), surplus > 0)
         )
     return shares
 

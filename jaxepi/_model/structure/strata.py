@@ -48,11 +48,11 @@ _UNITS = {
     7: r"weeks?|wks?|weekly",
     1 / 24: r"hours?|hrs?|hourly|h$",
 }
-# The sizes that are tried, from fractions to billions, and the share of the people that one stratum gets.
-# The sizes lie closer than that share, so that any threshold falls between some whole and its part.
+# The population sizes at which rates are probed, and the fraction of the people in the probed stratum.
+# Successive sizes differ by less than that fraction, so any threshold separates some total from its part.
 _SIZES, _SHARE = 10.0 ** np.arange(-3, 12, 0.5), 0.25
 # With this many people, a guard such as N + 1 or max(N, 1) is not mistaken for a change of meaning.
-_CROWD = 1000
+_LARGE_N = 1000
 
 
 def stratify(
@@ -114,15 +114,15 @@ def stratify(
     elif mixing != "separate":
         raise InputError(f"mixing must be a matrix, a function or 'separate', but it is {mixing!r}.")
     if groups > 1:
-        require_same_meaning(self, parameters or (), meet=not isinstance(mixing, str))
+        require_same_meaning(self, parameters or (), mixes=not isinstance(mixing, str))
     if ageing is None and births is not None:
         raise InputError("births= says which flows enter the youngest stratum, so it needs ageing= too.")
     if ageing is None and birthdays is not None:
         raise InputError("birthdays= says when people age, so it needs ageing= too, such as ageing=1.")
-    is_still = ageing is None and migration is None
-    if is_still and moving is not None:
+    is_static = ageing is None and migration is None
+    if is_static and moving is not None:
         raise InputError("moving= says who ages or migrates, so it needs ageing= or migration= too.")
-    if not is_still and len(axes) > 1:
+    if not is_static and len(axes) > 1:
         raise InputError("Ageing and migration run along one axis. Add that axis in a stratify of its own.")
     movers = draft.members(self.compartments if moving is None else moving)
     if ageing is not None:
@@ -182,7 +182,7 @@ def on_grid(
             raise InputError("The kernel is all zeros, so it has no mean. Give some cell a weight.")
         name = draft.add_array("kernel", kernel, weights.shape, "weights of the cells around each cell")
         _connect(draft, (), Kernel(axes, name, periodic))
-    require_same_meaning(self, parameters or (), meet=kernel is not None)
+    require_same_meaning(self, parameters or (), mixes=kernel is not None)
     if diffusion is not None:
         doc = "rate of moving to each neighbouring cell"
         default = draft.by_stratum("diffusion", diffusion, 0.0, len(sizes))
@@ -246,7 +246,7 @@ def _labels(axis: str, labels: object) -> tuple[str, ...]:
     for label, uses in Counter(names).items():
         if uses > 1:
             raise InputError(
-                f"The label {label!r} stands {uses} times in {axis!r}. Give each stratum its own."
+                f"The label {label!r} appears {uses} times in {axis!r}. Give each stratum its own."
             )
         if not label or set(label) & set("[]"):
             raise InputError(
@@ -273,13 +273,13 @@ def _add_ageing(
     position, bands = len(draft.strata) - 1, draft._shape[-1] - 1
     if isinstance(given, Mapping):
         wanted, entries = [(label,) for label in draft.strata[axis][:-1]], list(given.values())
-        given = [entries[place] for place in positions([(str(each),) for each in given], wanted, "ageing")]
+        given = [entries[index] for index in positions([(str(each),) for each in given], wanted, "ageing")]
     years = in_strata_order(draft, given, "ageing", shaped=f"{axis}_years")
     what = f"the years spent in each stratum of {axis} but the last"
     years = years if years.ndim else years * np.ones(bands)
     domain = 1e-9 if birthdays is None else 1, math.inf
     rate = draft.add_array(f"{axis}_years", years, (bands,), what, unit="years", domain=domain)
-    for name in draft.members(_usual_births(model) if births is None else births, of="flow"):
+    for name in draft.members(_default_births(model) if births is None else births, of="flow"):
         flow = draft.flows[name]
         if flow.source is not None or not isinstance(flow, Flow):
             raise InputError(f"{name!r} cannot be a birth: births are flows with no source.")
@@ -296,7 +296,7 @@ def _add_ageing(
         draft.add_flows("ageing", {each: Pulse(each, each, at, yearly, _route=yearly) for each in movers})
 
 
-def _usual_births(model: "Model") -> Iterator[str]:
+def _default_births(model: "Model") -> Iterator[str]:
     """The flows from outside into uninfected compartments, but for imports and tallies of the infected."""
     infected = set(infected_part(model).compartments)
     for name, flow in model.flows.items():
@@ -350,12 +350,12 @@ class _Stratum(State):
         return super().__getitem__(name)
 
 
-def require_same_meaning(model: "Model", by_stratum: Collection[str], meet: bool) -> None:
+def require_same_meaning(model: "Model", by_stratum: Collection[str], mixes: bool) -> None:
     """Refuse a rate that does not say whether it means its own stratum or all, where that matters.
 
     Args:
         by_stratum: The parameters that are now given for each stratum.
-        meet: False if each stratum is a population of its own, whose rates mean its own people.
+        mixes: False if each stratum is a population of its own, whose rates mean its own people.
     """
     transmissions = infected_part(model).transmissions
     # Each stratum has its share of a state or of a derived count, as it has of the people.
@@ -365,16 +365,16 @@ def require_same_meaning(model: "Model", by_stratum: Collection[str], meet: bool
         for rate in (each for each in flow._rates if callable(each)):
             t, whole, p = uniform_state(model, 1.0, plain_defaults(model))
             probe(rate, t, part := _Stratum(whole), p)
-            if part._says_own or (name in model.derived and not part._read) or (part._read and not meet):
+            if part._says_own or (name in model.derived and not part._read) or (part._read and not mixes):
                 continue
             names = [each for each in (*model._variables, "N") if each in part._read]
             transmits = part._read.intersection(transmissions.get(name, ()))
             if transmits and flow.source and not isinstance(flow, Infection):
                 raise InputError(
-                    f"Flow {name!r} passes the infection on, but it is no Infection, so the strata would "
+                    f"Flow {name!r} passes the infection on, but is not an Infection, so the strata would "
                     f"never meet. To let them mix, declare it as one, as in Infection({flow.source!r}, "
                     f"{flow.target!r}, by={{{transmissions[name][0]!r}: 'beta'}}). If it stays within each "
-                    f"stratum, write {_spelled('y.own', names)}, or stratify with mixing='separate'."
+                    f"stratum, write {_prefixed('y.own', names)}, or stratify with mixing='separate'."
                 )
             scaling = 1.0 if flow._per_person else _SHARE
             rescalings = _rescalings([each for each in by_stratum if each in p._read])
@@ -385,7 +385,7 @@ def require_same_meaning(model: "Model", by_stratum: Collection[str], meet: bool
                 )
 
 
-def _spelled(view: str, names: list[str]) -> str:
+def _prefixed(view: str, names: list[str]) -> str:
     return listed(f"{view}.{name}" for name in names)
 
 
@@ -396,8 +396,8 @@ def _remedy(names: list[str]) -> str:
             "If each is meant to get it, give its factor by stratum in parameters=."
         )
     return (
-        f"It reads {_spelled('y', names)}. For the sum over all strata, write {_spelled('y.total', names)}. "
-        f"For each stratum's own people, write {_spelled('y.own', names)}."
+        f"It reads {_prefixed('y', names)}. For the sum over all strata, write {_prefixed('y.total', names)}. "
+        f"For each stratum's own people, write {_prefixed('y.own', names)}."
     )
 
 
@@ -418,10 +418,10 @@ def _is_invariant(
     """Whether a stratum, with `factors` on its parameters, has `scaling` times the rate of the whole."""
     random = np.random.default_rng(0)
     mix = {name: 10 ** random.uniform(-2, 0, model._shape) for name in model._variables}
-    crowd = _CROWD if "N" in read or len(read) > 1 else 0
+    extra = _LARGE_N if "N" in read or len(read) > 1 else 0
     for values, size in itertools.product((plain_defaults(model), near_defaults(model)), _SIZES):
         people = {name: size * share for name, share in mix.items()}
-        people[model.compartments[0]] += crowd
+        people[model.compartments[0]] += extra
         # A state may be a concentration, far smaller than any count.
         states = {name: people[name] * random.choice([1, 1e-6]) for name in model.states}
         t, p = np.array(random.uniform(0, 365 * random.choice([1, 10]))), Values(values, model._trees)
@@ -430,7 +430,7 @@ def _is_invariant(
         wanted = probe(rate, t, whole, p)
         found = probe(rate, t, _Stratum(whole), Values(rescaled, model._trees))
         # The tolerance lets guards such as I + 1e-9 and N + 1 pass.
-        rtol = 1e-4 + 1e-3 / min(map(np.min, people.values())) + bool(crowd) * 10 / np.min(whole["N"])
+        rtol = 1e-4 + 1e-3 / min(map(np.min, people.values())) + bool(extra) * 10 / np.min(whole["N"])
         if not np.allclose(found, scaling * wanted, rtol, 0, equal_nan=True):
             return False
     return True

@@ -59,16 +59,16 @@ class UncertaintySection(Section):
 
 
 def outcome(study: Study, fit: je.Fit, asked: UncertaintySection, draws: int | None = 0) -> Outcome:
-    """The folder keeps at least that many `draws`; with `None`, as for a region, nothing to go on from."""
+    """The result stores at least `draws` draws. With `None`, as for a region, it has no draws or inputs."""
     method, level, seed = asked.intervals or _default_method(fit), asked.level, study.seed
     n, drawn_by = (_RESAMPLES, method) if method == "bootstrap" else (USUAL_DRAWS, None)
     intervals = fit.intervals(method=method, level=level, seed=seed)
     profiles = fit.profile(level=level) if method == "profile" else None
-    bands = _unless_failed(lambda: fit.bands(n=n, method=drawn_by, level=level, seed=seed))
+    bands = _bands_or_none(lambda: fit.bands(n=n, method=drawn_by, level=level, seed=seed))
     reproduction = None
     # A PEtab problem's conditions, side by side, have no one reproduction number.
     if bands is not None and not study.problem:
-        reproduction = _unless_failed(lambda: fit.effective_r(n=n, method=drawn_by, level=level, seed=seed))
+        reproduction = _bands_or_none(lambda: fit.effective_r(n=n, method=drawn_by, level=level, seed=seed))
     posterior = fit.sample(**asked.sample.given(*Sample.model_fields), seed=seed) if asked.sample else None
 
     found, ends = estimates(study, fit), intervals.drop(columns="estimate").to_dict("index")
@@ -91,10 +91,10 @@ def outcome(study: Study, fit: je.Fit, asked: UncertaintySection, draws: int | N
         tables["effective_r"] = reproduction
         text = f"The reproduction number of the fitted model, with its {level * 100:g}% band."
         blocks += [Heading("Transmission over time"), Figure(lambda: je.plot.effective_r(reproduction), text)]
-    blocks += _on_residuals(fit) if fit.series else ()
+    blocks += _residual_blocks(fit) if fit.series else ()
     if profiles is not None:
         tables["profiles"] = profiles
-        blocks += _on_profiles(fit, profiles, intervals)
+        blocks += _profile_blocks(fit, profiles, intervals)
     tables["trajectories"] = fit.run.to_pandas()
     tables["starts"] = pd.DataFrame({"rank": np.arange(1, len(fit.losses) + 1), "loss": fit.losses})
     blocks += [*on_search(fit), *fixed_inputs(study, fit._unknowns)]
@@ -119,11 +119,11 @@ def save(fit: je.Fit, place: object, intervals: str | None, draws: int, seed: in
 def _default_method(fit: je.Fit) -> str:
     """Profiles, unless they would take long, or tell nothing: of a poor fit, or of data without noise."""
     quick = fit._methods[0]
-    telling = fit.quality != "poor" and (fit._targets or any(x.error > 1e-3 for x in fit.series.values()))
-    return "profile" if telling and fit._problem.box.size <= _MOST_DEFAULT_PROFILES else quick
+    informative = fit.quality != "poor" and (fit._targets or any(x.error > 1e-3 for x in fit.series.values()))
+    return "profile" if informative and fit._problem.box.size <= _MOST_DEFAULT_PROFILES else quick
 
 
-def _unless_failed(band: Callable[[], pd.DataFrame]) -> pd.DataFrame | None:
+def _bands_or_none(band: Callable[[], pd.DataFrame]) -> pd.DataFrame | None:
     try:
         return band()
     except SolverError as error:
@@ -224,18 +224,18 @@ def against_data(fit: je.Fit, bands: pd.DataFrame | None = None) -> Iterator[Blo
 
 
 def on_search(fit: je.Fit) -> list[Block]:
-    caption = f"The best loss is {number(fit.loss, 8)}. A flat stretch is a minimum that many starts found."
+    caption = f"The best loss is {number(fit.loss, 8)}. A plateau is a minimum that many starts found."
     return [Heading("The search"), Figure(partial(draw_starts, fit.losses, fit.agreed), caption)]
 
 
-def _on_residuals(fit: je.Fit) -> Iterator[Block]:
+def _residual_blocks(fit: je.Fit) -> Iterator[Block]:
     yield Heading("Residuals")
     yield Text("If the model is right, the points show no pattern, and 95% lie between the dotted lines.")
     for name in fit.series:
         yield Figure(partial(fit.plot_residuals, name), f"{name}: the data less the model.")
 
 
-def _on_profiles(fit: je.Fit, profiles: pd.DataFrame, intervals: pd.DataFrame) -> Iterator[Block]:
+def _profile_blocks(fit: je.Fit, profiles: pd.DataFrame, intervals: pd.DataFrame) -> Iterator[Block]:
     groups = list(profiles.groupby("unknown", sort=False))
     more = f" The first {_MOST_PROFILES} are drawn." if len(groups) > _MOST_PROFILES else ""
     yield Heading("Profiles")

@@ -89,22 +89,22 @@ def run_ensemble(study: Study, section: EnsembleSection) -> Outcome:
         names = ["infected", "carrier", "infections", "deaths"]
     for name in names:
         model._members(name)
-    draws, behind = provide_draws(study, section.draws)
+    draws, fit_report = provide_draws(study, section.draws)
     per_edge = bool(section.graph and section.graph.per_edge)
     return from_runs(
         lambda: study.call(je.ensemble, section, per_edge=per_edge, draws=draws),
-        lambda runs: _outcome(study, section, _pooled(runs), names, behind),
-        lambda runs: _salvage(_pooled(runs)),
+        lambda runs: _outcome(study, section, _pooled(runs), names, fit_report),
+        lambda runs: _partial_outcome(_pooled(runs)),
     )
 
 
-def _salvage(runs: je.Ensemble) -> Outcome | None:
+def _partial_outcome(runs: je.Ensemble) -> Outcome | None:
     done = _each_run(runs)[runs.status != status.NOT_RUN]
     return stopped(len(done), runs.ok.size, {"runs": done.reset_index()})
 
 
 def _outcome(
-    study: Study, section: EnsembleSection, runs: je.Ensemble, names: list[str], behind: list[Block]
+    study: Study, section: EnsembleSection, runs: je.Ensemble, names: list[str], fit_report: list[Block]
 ) -> Outcome:
     model, infected = study.model, infected_part(study.model).compartments
     if not runs.ok.any():
@@ -123,7 +123,7 @@ def _outcome(
         Heading("How they end"),
         *([Figure(runs.plot_final_size(), "The distribution of final size.")] if infected else []),
         Table(["over the runs", "median (95% of runs)"], rows, echo=True),
-        *behind,
+        *fit_report,
         *fixed_inputs(study),
     ]
     tables = {"quantiles": bands.rename(columns=lambda x: f"{100 * x:g}%"), "runs": each_run.reset_index()}

@@ -124,10 +124,10 @@ def run_fit(study: Study, section: FitSection) -> Outcome:
             arguments[name] = studies[name].arguments(je.fit, alone)
     fits = je.fit_regions(**by_region(arguments, BY_REGION), **section.given("shared", "pooled"))
     parts = {name: outcome(studies[name], fit, section, draws=None) for name, fit in fits.items()}
-    return _of_regions(fits, parts)
+    return _merge_regions(fits, parts)
 
 
-def _of_regions(fits: Mapping[str, je.Fit], parts: Mapping[str, Outcome]) -> Outcome:
+def _merge_regions(fits: Mapping[str, je.Fit], parts: Mapping[str, Outcome]) -> Outcome:
     """The outcomes of the regions as one. Each table gains a first column, `region`."""
     series, rows = list(next(iter(fits.values())).series), []
     for name, fit in fits.items():

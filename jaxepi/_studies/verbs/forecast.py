@@ -61,8 +61,8 @@ class RegionColumns(Section):
         left_out = ("", *(self.leave_out or ()))
         return {key: name or key for key, name in pairs.to_numpy() if key not in left_out}
 
-    def study(self, whole: Study, key: str) -> Study:
-        part = whole.of_region({self.column: key})
+    def study(self, study: Study, key: str) -> Study:
+        part = study.of_region({self.column: key})
         if not self.population:
             return part
         if not len(people := part.sources.read(Column(column=self.population)).dropna()):
@@ -125,7 +125,7 @@ class ForecastStudy:
         study, verb = self.study, self.verb
         if self.is_by_filter:
             raise InputError(
-                f"Only a lone forecast goes on from a fit with an engine. Give [{verb}] a drift."
+                f"Only a single forecast goes on from a fit with an engine. Give [{verb}] a drift."
             )
         # Drift takes the place of a fit's own unknowns, which are often curves on fixed dates.
         given = study.keys_of("fit", *("observe",) if {"unknowns", "drift"} & self.keys.keys() else _FROM_FIT)
@@ -264,7 +264,7 @@ class Origins(Section):
     every: Count = 1
 
 
-def _listed(origins: object) -> list[object]:
+def _origins(origins: object) -> list[object]:
     if not isinstance(origins, dict):
         return origins if isinstance(origins, list) else [origins]
     span: Any = schema.checked(Origins, origins)
@@ -275,14 +275,14 @@ def _listed(origins: object) -> list[object]:
 
 
 class BacktestSection(Forecasting, Extensible):
-    origins: Annotated[object, schema.checked_by(_listed)]
+    origins: Annotated[object, schema.checked_by(_origins)]
     vintages: dict[str, Triangle] | None = None
 
 
 def run_backtest(study: Study, section: BacktestSection) -> Outcome:
     plan = ForecastStudy(study, "backtest")
     # The study's own span is that of its fit, and origins may lie past it.
-    span: schema.Keywords = {"origins": _listed(section.origins), "end": section.end, "days": section.days}
+    span: schema.Keywords = {"origins": _origins(section.origins), "end": section.end, "days": section.days}
     result = je.backtest(**plan.arguments | span)
     baselines = pd.concat({x: plan.hub_table(result, forecaster=x) for x in CURVES}, names=["model_id", None])
     tables = {"forecasts": plan.hub_table(result), "baselines": baselines.droplevel(1)}
@@ -292,8 +292,8 @@ def run_backtest(study: Study, section: BacktestSection) -> Outcome:
     blocks: list[Block] = [Heading("Scores"), Table.of(_rounded(overall), caption, echo=True)]
     if result._places:
         names = {target: plan.places[code] for target, (_, code) in result._places.items()}
-        own = result.scores.xs("model", level="forecaster").loc[list(names)].rename(names)
-        blocks += [Heading("The model in each place"), Table.of(_rounded(own))]
+        of_model = result.scores.xs("model", level="forecaster").loc[list(names)].rename(names)
+        blocks += [Heading("The model in each place"), Table.of(_rounded(of_model))]
     for name in () if result._places else result.observed:
         for view, text in _CAPTIONS.items():
             drawing = draw_backtest(result.quantiles, result.errors, result.observed, [name], views=[view])
@@ -318,6 +318,6 @@ def _rounded(scores: pd.DataFrame) -> pd.DataFrame:
 
 
 def _tone(scores: pd.DataFrame) -> Tone:
-    own = scores.xs("model", level="forecaster")
-    best = (own["wis"] <= scores["wis"].groupby("target", sort=False).min()).all()
-    return "good" if best and own["coverage_90"].between(*SOUND_COVERAGE).all() else "caution"
+    of_model = scores.xs("model", level="forecaster")
+    best = (of_model["wis"] <= scores["wis"].groupby("target", sort=False).min()).all()
+    return "good" if best and of_model["coverage_90"].between(*SOUND_COVERAGE).all() else "caution"

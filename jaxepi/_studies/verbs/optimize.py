@@ -52,7 +52,7 @@ def run_optimize(study: Study, section: OptimizeSection) -> Outcome:
     if design is None and section.n and count is None:
         # The study's own fit stands in for a folder that holds no draws.
         count, study.fitted = section.n, study.fitted if study.fitted and study.fitted.draw else None
-    count, behind = provide_draws(study, count)
+    count, fit_report = provide_draws(study, count)
     sources = [f"{counted(len(as_design(design)), 'draw')} of {', '.join(section.varied)}"] if design else []
     sources += [f"{counted(count, 'draw')} from the study's fit"] if count else []
     serves = f" One schedule serves {', in each of '.join(sources)}." if sources else ""
@@ -68,12 +68,12 @@ def run_optimize(study: Study, section: OptimizeSection) -> Outcome:
     changes = schedule[schedule.diff().ne(0).any(axis=1)]
     blocks = [
         Heading("Three policies"),
-        Text(_aim(section, study.model.time_unit) + serves),
+        Text(_describe_cost(section, study.model.time_unit) + serves),
         Table.of(policy.comparison.rename(names), "Each limit is shown where it is tightest.", echo=True),
         Figure(policy.plot(), f"The controls over time, and what they limit.{bands}"),
         Heading("The schedule"),
         Table.of(changes, "Each value holds from its own row until the next."),
-        *behind,
+        *fit_report,
         *fixed_inputs(study, [*section.control, *drawn]),
     ]
     headline, *details = policy.verdict
@@ -85,7 +85,7 @@ def run_optimize(study: Study, section: OptimizeSection) -> Outcome:
     return Outcome(Verdict(headline, details, tone), blocks, tables, fields)
 
 
-def _aim(section: OptimizeSection, time_unit: str) -> str:
+def _describe_cost(section: OptimizeSection, time_unit: str) -> str:
     distance = f"the distance from doing nothing, in {' and '.join(section.control)}"
     if section.cost is None:
         cost = "the effort" + (f" times {number(section.price)}" if section.price else "")

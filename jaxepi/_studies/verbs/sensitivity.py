@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 # Points along each side of the map: smooth to the eye, in 1,681 runs.
 _MAP_SIDE = 41
-# What a reader takes in. The CSV tables hold the rest.
+# Limits that keep the report short. The CSV tables hold the rest.
 _MOST_FIGURES = 12
 # A wider interval on a share of variance leaves the ranking in doubt.
 _WIDE = 0.2
@@ -80,7 +80,7 @@ def run_sensitivity(study: Study, section: SensitivitySection) -> Outcome:
     if section.scenarios and study.fitted:  # they begin where its data end
         given |= dict.fromkeys(("parameters", "initial", "population")) | {"model": study.fitted}
     result = study.call(getattr(je, section.method), section, **given)
-    method, whole, ranges = section.method, overall(result), parse_ranges(study.argument(section.ranges))
+    method, summary, ranges = section.method, overall(result), parse_ranges(study.argument(section.ranges))
     setting = replace(setting_with_measures(study, section.scenarios), varied=tuple(ranges))
     spans = {at.name: range_at(at, ranges[at.name]) for at in setting.addresses}
     sample = f"{counted(result.attrs['n'], 'sample')} took {counted(result.attrs['runs'], 'run')}"
@@ -91,7 +91,7 @@ def run_sensitivity(study: Study, section: SensitivitySection) -> Outcome:
         Heading("Over the whole ranges"),
         Text(f"{_METHODS[method]} {sample}. {joint}. Intervals are {result.attrs['level']:.0%}.{changes}"),
         *_figures(result, MEASURES[method].words),
-        *_rankings(whole),
+        *_rankings(summary),
     ]
     tables, middle = _tables(result, "indices"), copy.copy(study)
     middle.model = setting.model
@@ -107,7 +107,7 @@ def run_sensitivity(study: Study, section: SensitivitySection) -> Outcome:
             blocks += [Heading("At the middle of the ranges"), Text(explained)]
             blocks += _figures(local, "elasticity")
             tables |= _tables(local, "elasticities")
-    if not section.scenarios and (mapped := _map(middle, section, spans, whole)) is not None:
+    if not section.scenarios and (mapped := _map(middle, section, spans, summary)) is not None:
         name, contour = mapped.attrs["mapped"], "R0" if "R0" in mapped else None
         caption = f"{name} over {' and '.join(mapped[name].dims)}, with the other inputs at their middles."
         figure = Figure(je.plot.threshold(mapped, name, contour=contour), caption)
@@ -115,14 +115,14 @@ def run_sensitivity(study: Study, section: SensitivitySection) -> Outcome:
         tables["map"] = mapped.to_dataframe().reset_index()
     rows = [(name, _range_in_words(span), *declared(middle.model, name)) for name, span in spans.items()]
     blocks += [Heading("Varied inputs"), Table(["input", "range", "unit", "meaning"], rows)]
-    names = [str(name) for name, each in whole.items() if each.dims == ("output", "parameter")]
-    indices = {name: pd.DataFrame(whole[name].to_pandas()).to_dict("index") for name in names}
+    names = [str(name) for name, each in summary.items() if each.dims == ("output", "parameter")]
+    indices = {name: pd.DataFrame(summary[name].to_pandas()).to_dict("index") for name in names}
     fields = {key: result.attrs[key] for key in ("method", "n", "runs", "level")} | {"indices": indices}
-    return Outcome(_verdict(result, whole), [*blocks, *fixed_inputs(study, spans)], tables, fields)
+    return Outcome(_verdict(result, summary), [*blocks, *fixed_inputs(study, spans)], tables, fields)
 
 
 def _map(
-    middle: Study, section: SensitivitySection, spans: dict[str, Range], whole: "xr.Dataset"
+    middle: Study, section: SensitivitySection, spans: dict[str, Range], summary: "xr.Dataset"
 ) -> "xr.Dataset | None":
     """A sweep of one single output and of R0 over two inputs, by default the two that matter most."""
     single = [name for name, each in section.outputs.items() if each.kind != "trajectory" and not each.by]
@@ -132,7 +132,7 @@ def _map(
         outputs |= {"R0": je.r0}
     if len(spans) < 2 or not outputs:
         return None
-    sizes = abs(whole[MEASURES[section.method].variable])
+    sizes = abs(summary[MEASURES[section.method].variable])
     sizes = sizes.sel(output=single[0]) if single else sizes.isel(output=0)
     factors = sizes.sortby(-sizes)["parameter"].values
     ranked = [name for factor in factors for name in (section.groups or {}).get(factor, [str(factor)])]
@@ -149,9 +149,9 @@ def _map(
     return table.assign_attrs(mapped=next(iter(outputs)))
 
 
-def _verdict(result: "xr.Dataset", whole: "xr.Dataset") -> Verdict:
+def _verdict(result: "xr.Dataset", summary: "xr.Dataset") -> Verdict:
     headline, *details = findings(result)
-    if "ST" in whole and (widest := float((whole["ST_high"] - whole["ST_low"]).max())) > _WIDE:
+    if "ST" in summary and (widest := float((summary["ST_high"] - summary["ST_low"]).max())) > _WIDE:
         doubt = f"An interval is {widest:.2f} wide, so the ranking is uncertain. Raise n, or set a tolerance."
         return Verdict(headline, [*details, doubt], "caution")
     return Verdict(headline, details)
@@ -169,9 +169,9 @@ def _cells(rows: pd.DataFrame, name: str) -> list[str]:
     return [with_interval(*row, **places) for row in values]
 
 
-def _rankings(whole: "xr.Dataset") -> Iterator[Block]:
+def _rankings(summary: "xr.Dataset") -> Iterator[Block]:
     """The inputs of each output, most important first; and its pairs of inputs, if they were asked for."""
-    tables, leading = _tables(whole, "all"), MEASURES[whole.attrs["method"]].variable
+    tables, leading = _tables(summary, "all"), MEASURES[summary.attrs["method"]].variable
 
     def ranked(rows: pd.DataFrame, by: str) -> pd.DataFrame:
         return rows.iloc[np.lexsort([-abs(rows[by]), pd.factorize(rows["output"])[0]])]
@@ -180,7 +180,7 @@ def _rankings(whole: "xr.Dataset") -> Iterator[Block]:
     cells = {words: _cells(rows, name) for name, words in _COLUMNS.items() if name in rows}
     timed = "Over a time course, each time counts by the output's variance there." * ("over_time" in rows)
     yield Table.of(pd.DataFrame({"output": rows["output"], "input": rows["parameter"]} | cells), timed, True)
-    if "S2" in whole:
+    if "S2" in summary:
         rows = ranked(tables["all_of_pairs"].query(f"S2_low > 0 and S2 >= {_LEAST_INTERACTION}"), "S2")
         pairs = rows[["output", "parameter", "partner"]].assign(**{"second order": _cells(rows, "S2")})
         yield Text(f"{'These pairs' if len(rows) else 'No two'} of the inputs clearly interact.")

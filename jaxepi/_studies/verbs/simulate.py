@@ -14,9 +14,9 @@ from jaxepi._studies.schema import Extensible, Names, Positive, with_keys_of
 from jaxepi._studies.study import Study
 from jaxepi._words import lasting, listed, on_or_at, one_unit, time_point
 
-# What a reader takes in.
+# Limits that keep the report short.
 _MOST_FIGURES, _MOST_LINES = 6, 5
-# More is a slip of the keyboard, which would fill the disk.
+# More saved times than this are probably a typo, and would fill the disk.
 _MOST_SAVES = 1_000_000
 
 
@@ -38,7 +38,7 @@ def run_simulate(study: Study, section: SimulateSection) -> Outcome:
     people, counts = summed[list(model._variables)], summed[list(model.flows)].iloc[1:]
     daily = counts.div(np.diff(times), axis=0)
     stocks, flows = _peaks(people).assign(final=people.iloc[-1]), _peaks(daily).assign(total=counts.sum())
-    when = pd.concat([stocks, flows]).peak_day.map(lambda time: _moment(study, time))
+    when = pd.concat([stocks, flows]).peak_day.map(lambda time: _time_label(study, time))
     on = "on" if study.start else on_or_at(model.time_unit)
     rises_and_falls = stocks.peak > 1.01 * people.iloc[[0, -1]].max()
     # What is left of an outbreak that is long over reads better as 0 than as 2e-11.
@@ -70,11 +70,11 @@ def run_simulate(study: Study, section: SimulateSection) -> Outcome:
     return Outcome(verdict, blocks, {"trajectories": table}, fields)
 
 
-def _peaks(courses: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame({"peak": courses.max(), "peak_day": courses.idxmax()})
+def _peaks(trajectories: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({"peak": trajectories.max(), "peak_day": trajectories.idxmax()})
 
 
-def _moment(study: Study, time: float) -> str:
+def _time_label(study: Study, time: float) -> str:
     if study.start:
         return str(study.start + datetime.timedelta(days=math.ceil(time)))
     return time_point(time, study.model.time_unit)
@@ -82,7 +82,7 @@ def _moment(study: Study, time: float) -> str:
 
 def _measures(study: Study, run: je.Run) -> list[Block]:
     rows = [
-        (name, _moment(study, first), _moment(study, last), last - first)
+        (name, _time_label(study, first), _time_label(study, last), last - first)
         for name in filter(run._is_resolved, run.model._triggers)
         for first, last in run.periods(name)
     ]
@@ -118,7 +118,7 @@ def _verdict(
         return Verdict(f"Nobody is infected in {setting}.", ["Check the cases under [initial]."], "caution")
     unit = study.model.time_unit
     each = "a day" if unit == "days" else f"per {one_unit(unit)}"
-    trend = f"peak {on} {_moment(study, new.idxmax())}, at {number(new.max(), 3)} {each}"
+    trend = f"peak {on} {_time_label(study, new.idxmax())}, at {number(new.max(), 3)} {each}"
     if len(new) > 1 and new.idxmax() == new.index[-1]:
         trend = "are still rising when the run ends"
     return Verdict(

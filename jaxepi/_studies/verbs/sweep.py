@@ -30,8 +30,8 @@ if TYPE_CHECKING:
 # How much of a store, which may be larger than memory, the report loads.
 _MOST_RUNS, _MOST_BYTES = 100_000, 64 << 20
 _SPREAD = ("min", "q05", "median", "q95", "max")
-_SHARES = {"median": 0.5, "low": 0.025, "high": 0.975}
-# What a reader takes in. The CSV tables hold the rest.
+_LEVELS = {"median": 0.5, "low": 0.025, "high": 0.975}
+# Limits that keep the report short. The CSV tables hold the rest.
 _MOST_FIGURES, _MOST_STRATA, _MOST_LISTED_RUNS, _MOST_ROWS, _MOST_SENTENCES = 12, 4, 30, 40, 6
 
 
@@ -54,19 +54,19 @@ def compute(study: Study, section: SweepSection, draws: int | None, outputs: Out
 def run_sweep(study: Study, section: SweepSection) -> Outcome:
     section.only_with("quasirandom", section.quasirandom, "n")
     usual = USUAL_DRAWS if section.scenarios and study.fitted and study.fitted.draw else None
-    draws, behind = provide_draws(study, section.draws or usual)
+    draws, fit_report = provide_draws(study, section.draws or usual)
     # To draw bands, a trajectory is added for all that the outputs read, unless they have one already.
     read = [each.argument().name for each in section.outputs.values() if not each.r0]
     is_drawn = section.varied or study.store or any(x.kind == "trajectory" for x in section.outputs.values())
-    courses = {f"{x} over time": checked(OutputSection, {"trajectory": x}) for x in read if not is_drawn}
+    added = {f"{x} over time": checked(OutputSection, {"trajectory": x}) for x in read if not is_drawn}
     return from_runs(
-        lambda: compute(study, section, draws, section.outputs | courses),
-        lambda table: _outcome(study, section, table, courses, behind),
-        lambda table: None if study.store else _salvage(table.drop_vars(list(courses))),
+        lambda: compute(study, section, draws, section.outputs | added),
+        lambda table: _outcome(study, section, table, added, fit_report),
+        lambda table: None if study.store else _partial_outcome(table.drop_vars(list(added))),
     )
 
 
-def _salvage(table: "xr.Dataset") -> Outcome | None:
+def _partial_outcome(table: "xr.Dataset") -> Outcome | None:
     tables = {name: rows.dropna(how="all") for name, rows in sweep_tables(table).items()}
     tables["runs"] = tables["runs"].query("status != 'not_run'")
     return stopped(len(tables["runs"]), table["ok"].size, tables)
@@ -83,32 +83,32 @@ def thinned(table: "xr.Dataset") -> "xr.Dataset":
         sizes[longest] -= sizes[longest] // 2
     if "run" in sizes:
         # Every n-th point of a Sobol sequence would lie in a few corners.
-        places = {"run": np.sort(np.random.default_rng(0).choice(table.sizes["run"], sizes["run"], False))}
+        indices = {"run": np.sort(np.random.default_rng(0).choice(table.sizes["run"], sizes["run"], False))}
     else:
-        places = {x: np.linspace(0, table.sizes[x] - 1, n).round().astype(int) for x, n in sizes.items()}
-    return table.isel(places).load()
+        indices = {x: np.linspace(0, table.sizes[x] - 1, n).round().astype(int) for x, n in sizes.items()}
+    return table.isel(indices).load()
 
 
 def _outcome(
-    study: Study, section: SweepSection, table: "xr.Dataset", courses: Outputs, behind: list[Block]
+    study: Study, section: SweepSection, table: "xr.Dataset", added: Outputs, fit_report: list[Block]
 ) -> Outcome:
-    """`courses` are the outputs that were added to draw bands, and `behind` the report on the fit."""
+    """`added` are the outputs that were added to draw bands, and `fit_report` the report on the fit."""
     varied, outputs, shown = section.varied, section.outputs, thinned(table) if study.store else table
     runs, failed = table["ok"].size, int((~table["ok"]).sum())
     if failed == runs:
         raise SolverError(status.describe_failures(np.bincount(table["status"].values.ravel())))
-    tables = sweep_tables(shown.drop_vars(list(courses))) if shown["ok"].size == runs else {}
+    tables = sweep_tables(shown.drop_vars(list(added))) if shown["ok"].size == runs else {}
     ran_on, store = table.encoding.get("ran_on"), study.store and redacted_value(str(study.store))
     fields = {"runs": runs, "failed": failed, "ran_on": ran_on} | ({"store": store} if store else {})
     titles = {
-        x: study.model._title(each.argument().name if x in courses else x)
-        for x, each in (outputs | courses).items()
+        x: study.model._title(each.argument().name if x in added else x)
+        for x, each in (outputs | added).items()
     }
     blocks: list[Block] = [*itertools.islice(figures(shown, varied, titles), _MOST_FIGURES)]
     if _is_paired(table):
-        tables = summaries(shown, varied, outputs | courses) | tables
+        tables = summaries(shown, varied, outputs | added) | tables
         rows = tables.get("outcomes", pd.DataFrame())
-        headline, details, listing = _on_scenarios(table, rows)
+        headline, details, listing = _scenario_report(table, rows)
         blocks, varied = [*listing, *blocks], [*varied, *(study.estimates if "draw" in table.dims else ())]
         fields |= {"draws": table.sizes.get("draw"), "outcomes": rows.to_dict("records")}
     else:
@@ -116,7 +116,7 @@ def _outcome(
         spread = {name: np.quantile(table[name].values[ok], [0, 0.05, 0.5, 0.95, 1]) for name in single}
         fields["outputs"] = {name: dict(zip(_SPREAD, each, strict=True)) for name, each in spread.items()}
         headline = f"{counted(runs, 'run')} over {', '.join(varied)}{': none failed' * (not failed)}."
-        details = [_on_range(name, each[0], each[-1], table[name].units) for name, each in spread.items()]
+        details = [_range_text(name, each[0], each[-1], table[name].units) for name, each in spread.items()]
         if runs <= _MOST_LISTED_RUNS:
             listed = tables["runs"].drop(columns=["ok"] if failed else ["ok", "status"])
             blocks.append(Table.of(listed, echo=True))
@@ -127,7 +127,7 @@ def _outcome(
     details += [f"Every run is in the store {store}."] * bool(store)
     details += [f"The figures draw on {shown['ok'].size:,} of the runs."] * ("runs" not in tables)
     notes = [Text(f"The model ran on {ran_on}.")] * (ran_on not in (None, ON_GPU, ON_LANES))
-    blocks = [Heading("Outcomes"), *notes, *blocks, *behind, *fixed_inputs(study, varied)]
+    blocks = [Heading("Outcomes"), *notes, *blocks, *fit_report, *fixed_inputs(study, varied)]
     return Outcome(Verdict(headline, details, "caution" if failed else "neutral"), blocks, tables, fields)
 
 
@@ -136,7 +136,7 @@ def _is_paired(table: "xr.Dataset") -> bool:
     return "scenario" in table["ok"].dims or "draw" in table["ok"].dims
 
 
-def _on_range(name: str, least: float, most: float, unit: str) -> str:
+def _range_text(name: str, least: float, most: float, unit: str) -> str:
     low, high = number(least), f"{number(most)} {unit}".strip()
     if number(most) == low:
         return f"{name} is {high} in every run."
@@ -192,12 +192,12 @@ def figures(table: "xr.Dataset", varied: list[str], titles: dict[str, str]) -> I
                     yield Figure(draw(each), f"{what} against {each}{rank}.")
 
 
-def _spread(values: "xr.DataArray", prefix: str = "") -> dict[str, "xr.DataArray"]:
+def _interval(values: "xr.DataArray", prefix: str = "") -> dict[str, "xr.DataArray"]:
     """Over the draws that ran. A single run has no interval."""
     if "draw" not in values.dims:
         return {f"{prefix}median": values}
-    found = values.quantile(list(_SHARES.values()), "draw", skipna=bool(values.isnull().any()))
-    return {prefix + name: found.sel(quantile=share, drop=True) for name, share in _SHARES.items()}
+    found = values.quantile(list(_LEVELS.values()), "draw", skipna=bool(values.isnull().any()))
+    return {prefix + name: found.sel(quantile=level, drop=True) for name, level in _LEVELS.items()}
 
 
 def summaries(table: "xr.Dataset", varied: list[str], outputs: Outputs) -> dict[str, pd.DataFrame]:
@@ -210,9 +210,9 @@ def summaries(table: "xr.Dataset", varied: list[str], outputs: Outputs) -> dict[
     for name in outputs:
         values = table[name].reset_coords(drop=True)
         values = values.dropna("time", how="all") if "time" in values.dims else values
-        columns = _spread(values)
+        columns = _interval(values)
         if "scenario" in table.dims:
-            columns |= _spread(values.sel(scenario=UNCHANGED, drop=True) - values, "averted_")
+            columns |= _interval(values.sel(scenario=UNCHANGED, drop=True) - values, "averted_")
         inputs = {key: each for key, each in listed.items() if key not in values.dims}
         dims = [dim for dim in values.dims if dim != "draw"]
         rows = xr.Dataset(inputs | columns).expand_dims(output=[name]).to_dataframe(["output", *dims])
@@ -223,15 +223,15 @@ def summaries(table: "xr.Dataset", varied: list[str], outputs: Outputs) -> dict[
 
 
 def _is_statistic(column: str) -> bool:
-    return column.removeprefix("averted_") in _SHARES
+    return column.removeprefix("averted_") in _LEVELS
 
 
 def in_words(rows: pd.DataFrame, prefix: str = "") -> list[str]:
     """Each row's median, with its interval if it has one."""
-    return [with_interval(*each) for each in rows.filter([prefix + end for end in _SHARES]).to_numpy(float)]
+    return [with_interval(*each) for each in rows.filter([prefix + end for end in _LEVELS]).to_numpy(float)]
 
 
-def _on_scenarios(table: "xr.Dataset", rows: pd.DataFrame) -> tuple[str, list[str], list[Block]]:
+def _scenario_report(table: "xr.Dataset", rows: pd.DataFrame) -> tuple[str, list[str], list[Block]]:
     """The headline, a sentence on each row of `outcomes` if they are few, and those rows as a table."""
     sizes = dict(table["ok"].sizes)
     scenarios, draws = sizes.pop("scenario", 0), sizes.pop("draw", 0)
@@ -256,7 +256,7 @@ def _sentence(labels: pd.Series, row: pd.Series) -> str:
     output, *where = (
         x if isinstance(x, str) else f"{key} = {number(x)}" for key, x in labels.items() if x != ""
     )
-    words = f"{', '.join(where)}: " * bool(where) + f"{output} {with_interval(*row.filter(list(_SHARES)))}"
+    words = f"{', '.join(where)}: " * bool(where) + f"{output} {with_interval(*row.filter(list(_LEVELS)))}"
     averted = row.filter(like="averted_").to_numpy(float)
     if not averted.any():
         return f"{words}{', as without it' * bool(averted.size)}."
