@@ -177,7 +177,7 @@ def test_a_list_in_a_workbook(read):
         (NUMBERED, {"count": True, "weeks": "iso"}, "Set `count` to 'week'"),
         (NUMBERED, {"count": True, "date_format": "week"}, "set `count` to 'week'"),
         (CASES, {"count": True, "date": "onset", "column": "sex"}, "group with `where`"),
-        ("x,2021-03-01,2021-03-02 / a,1,2", {"count": True}, "no cases"),
+        ("x,2021-03-01,2021-03-02 / a,1,2", {"count": True}, "not cases"),
         ("id,week / a,2021-W09", {"count": "month"}, "dated by week"),
         ("id,day / a,1.5 / b,2", {"count": True}, "only if they are whole"),
         ("id,date / a,2021-03-01 / b,2021-03-02 / c,1021-03-02", {"count": True}, r"1021-03-02 \(line 4\)"),

@@ -374,7 +374,7 @@ def require_same_meaning(model: "Model", by_stratum: Collection[str], mixes: boo
                     f"Flow {name!r} passes the infection on, but is not an Infection, so the strata would "
                     f"never meet. To let them mix, declare it as one, as in Infection({flow.source!r}, "
                     f"{flow.target!r}, by={{{transmissions[name][0]!r}: 'beta'}}). If it stays within each "
-                    f"stratum, write {_prefixed('y.own', names)}, or stratify with mixing='separate'."
+                    f"stratum, write {_dotted('y.own', names)}, or stratify with mixing='separate'."
                 )
             scaling = 1.0 if flow._per_person else _SHARE
             rescalings = _rescalings([each for each in by_stratum if each in p._read])
@@ -385,7 +385,7 @@ def require_same_meaning(model: "Model", by_stratum: Collection[str], mixes: boo
                 )
 
 
-def _prefixed(view: str, names: list[str]) -> str:
+def _dotted(view: str, names: list[str]) -> str:
     return listed(f"{view}.{name}" for name in names)
 
 
@@ -396,8 +396,8 @@ def _remedy(names: list[str]) -> str:
             "If each is meant to get it, give its factor by stratum in parameters=."
         )
     return (
-        f"It reads {_prefixed('y', names)}. For the sum over all strata, write {_prefixed('y.total', names)}. "
-        f"For each stratum's own people, write {_prefixed('y.own', names)}."
+        f"It reads {_dotted('y', names)}. For the sum over all strata, write {_dotted('y.total', names)}. "
+        f"For each stratum's own people, write {_dotted('y.own', names)}."
     )
 
 
