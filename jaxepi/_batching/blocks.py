@@ -47,7 +47,7 @@ def run_locally(
         yield from ((block, job(block, devices[0])) for block in blocks)
         return
     # JAX's settings can be thread-local, and the workers must share the caller's.
-    double, chosen, context = jax.enable_x64.value, jax.default_device.value, contextvars.copy_context()
+    x64, chosen, context = jax.enable_x64.value, jax.default_device.value, contextvars.copy_context()
     stops = (*getattr(_worker, "stops", ()), threading.Event())
     share = -(-cores_of_this_block() // len(devices))
 
@@ -55,7 +55,7 @@ def run_locally(
         _worker.device, _worker.stops, _worker.cores = next(unused), stops, share
 
     def work(block: Block) -> tuple[Block, Result]:
-        with jax.enable_x64(double), jax.default_device(chosen):
+        with jax.enable_x64(x64), jax.default_device(chosen):
             return block, context.copy().run(job, block, _worker.device)
 
     waiting, unused = iter(blocks), iter(devices)

@@ -39,7 +39,7 @@ cloudpickle: Any = ray.cloudpickle
 # How often a block is tried again after its worker or its node has died.
 _RETRIES = 5
 _CONNECT_SECONDS = 5
-_HOW = (
+_HINT = (
     "Start one with `ray start --head`, and give its address as 'HOST:6379', or 'auto' on one of its nodes."
 )
 # The address of the cluster that this module joined, if it did.
@@ -50,7 +50,7 @@ def connect(address: object) -> None:
     """Connect to the cluster at `address`. It stays connected, so workers keep kernels."""
     endpoint = _endpoint(address) if isinstance(address, str) else None
     if not isinstance(address, str) or not (endpoint or address == "auto"):
-        raise InputError(f"cluster must be the address of a Ray cluster, not {brief(address)}. {_HOW}")
+        raise InputError(f"cluster must be the address of a Ray cluster, not {brief(address)}. {_HINT}")
     if ray.is_initialized():
         current = ray.get_runtime_context().gcs_address
         if address not in ("auto", current, *_joined):
@@ -68,7 +68,7 @@ def connect(address: object) -> None:
         if callable(handler) and signal.getsignal(signal.SIGTERM) is not handler:
             signal.signal(signal.SIGTERM, handler)  # Ray's own would exit without the finished runs
     except OSError as error:
-        raise InputError(f"No Ray cluster answers at {address!r} ({error}). {_HOW}") from None
+        raise InputError(f"No Ray cluster answers at {address!r} ({error}). {_HINT}") from None
     except (RuntimeError, ValueError, ImportError, ray.exceptions.RayError) as error:
         raise InputError(f"Cannot join the Ray cluster at {address!r}: {error}") from None
     _joined[:] = [address]
@@ -101,8 +101,8 @@ def run_on_cluster(
     # finishes can make Ray abort the caller's process, with all its results.
     while True:
         # Enough to keep every worker fed and an autoscaler asking for more, but memory stays flat.
-        room = 3 * int(ray.cluster_resources().get(resource, 0)) + 2 - len(running)
-        running |= {task.remote(*shared, block): block for block in itertools.islice(waiting, max(room, 0))}
+        slots = 3 * int(ray.cluster_resources().get(resource, 0)) + 2 - len(running)
+        running |= {task.remote(*shared, block): block for block in itertools.islice(waiting, max(slots, 0))}
         if not running:
             return
         ray.wait(list(running))
@@ -142,14 +142,14 @@ def _pack(job: object) -> bytes:
 
 
 class _Packer(cloudpickle.CloudPickler):
-    def __init__(self, registered: contextlib.ExitStack, whole: object) -> None:
+    def __init__(self, registered: contextlib.ExitStack, root: object) -> None:
         super().__init__(stream := io.BytesIO())
-        self._registered, self._whole = registered, whole
-        self.dump(whole)
+        self._registered, self._root = registered, root
+        self.dump(root)
         self.packed = stream.getvalue()
 
     def reducer_override(self, thing: Any) -> tuple:
-        if isinstance(thing, Model | Agents | Outputs) and thing is not self._whole:
+        if isinstance(thing, Model | Agents | Outputs) and thing is not self._root:
             # Kernels are cached by the identity of these, so a worker must unpickle each once for all jobs.
             return _unpickled_once, (_Packer(self._registered, thing).packed,)
         is_cached = type(thing) is type(_is_installed)
@@ -197,7 +197,7 @@ def _job(reference: object) -> Callable[[range, jax.Device], object]:
 
 
 def run_block(
-    job: list[object], wanted: dict[str, str], double: bool, kernels_off: bool, block: range
+    job: list[object], wanted: dict[str, str], x64: bool, kernels_off: bool, block: range
 ) -> object:
     """One block on a worker, and what it ran on. `job` holds a reference to the packed job."""
     for name, version in _versions().items():
@@ -205,6 +205,6 @@ def run_block(
             raise InputError(f"A worker has {name} {version}. Install {wanted[name]} on every node.")
     os.environ["JAXEPI_KERNELS"] = "0" if kernels_off else "1"
     keep_to_one_core()
-    with jax.enable_x64(double), recording() as paths:
+    with jax.enable_x64(x64), recording() as paths:
         # Ray shows a worker only the GPU that it has been given.
         return _job(*job)(block, (accelerators() or local_devices())[0]), set(paths)

@@ -29,7 +29,7 @@ Made = TypeVar("Made")
 
 # Wide vectors gain 1.3 to 2 times where the processor has them, and cost nothing elsewhere.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
-# Our own threads each run a block. XLA splitting every small loop among its threads as well only adds waits.
+# Each of jaxepi's threads runs a block, so XLA's own threading of small loops would only add waits.
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # For a program that only calls kernels, where optimising the glue code takes most of the compile time.
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}

@@ -42,13 +42,13 @@ _records = ContextVar[tuple["RanOn", ...]]("ran_on", default=())
 # A GPU thread is some twenty times slower than a core, so fewer rows than this finish sooner on the CPU.
 FEWEST_ROWS = 2048
 # A launch and its copies take about a millisecond, and the first a second or more.
-_FEWEST_SECONDS = 0.005
+_MIN_SECONDS = 0.005
 _SAMPLE = 32
 _OUT_OF_MEMORY = "RESOURCE_EXHAUSTED"
 # Once the CPU has proved faster, it keeps the work for this many times as long as the GPU took.
-_PATIENCE = 20
+_CPU_BACKOFF = 20
 # Other threads' batches wait in the same memory.
-_SHARE_OF_MEMORY = 1 / 8
+_MEMORY_FRACTION = 1 / 8
 _log = logging.getLogger("jaxepi")
 _MIN_SORTED = 256
 Arrays = list[np.ndarray]
@@ -80,7 +80,7 @@ def _because(reason: str) -> str:
     return f"{ON_LANES}, because {reason}"
 
 
-def in_batches(run: Callable[[range], None], count: int, size: int, least: int = 1) -> int:
+def in_batches(run: Callable[[range], None], count: int, size: int, min_size: int = 1) -> int:
     """Run `count` rows in batches, halving the batch size on out-of-memory errors. Returns the last size."""
     first = 0
     while first < count:
@@ -89,7 +89,7 @@ def in_batches(run: Callable[[range], None], count: int, size: int, least: int =
             run(part)
             first = part.stop
         except (jax.errors.JaxRuntimeError, ValueError) as error:
-            if _OUT_OF_MEMORY not in str(error) or len(part) <= least:
+            if _OUT_OF_MEMORY not in str(error) or len(part) <= min_size:
                 raise
             size = power_of_two_within(len(part) - 1)
     return size
@@ -115,7 +115,7 @@ class Offloaded:
         # If the user chose the GPU for a few long runs, a sample in every call would double the work.
         expected, seconds = self._sample(common, rows) if may_decline or not self._sizes_seen else ([], 0)
         on_cpu = seconds * count / _SAMPLE / cores_of_this_block()
-        if may_decline and on_cpu < _FEWEST_SECONDS:
+        if may_decline and on_cpu < _MIN_SECONDS:
             return TOO_SMALL
         if may_decline and self._cpu_credit > on_cpu:
             self._cpu_credit -= on_cpu
@@ -131,7 +131,7 @@ class Offloaded:
             return _because(self._refusal)
         self._sizes_seen.add(power_of_two_for(count))
         if may_decline and is_warm and (on_gpu := time.perf_counter() - began) > on_cpu:
-            self._cpu_credit = _PATIENCE * on_gpu
+            self._cpu_credit = _CPU_BACKOFF * on_gpu
         if len(left):
             put(out, left, on_lanes(take(rows, left)))
         if expected and not all(_agree(out[number][:_SAMPLE], expected[number]) for number in wanted):
@@ -148,9 +148,9 @@ class Offloaded:
     def _launch(self, common: Arrays, rows: object, out: Arrays, wanted: list[int]) -> np.ndarray:
         """Run the rows on the GPU, and return the indices of those that it left unfinished."""
         kernel, left, may_decline = self.kernel(), [np.zeros(0, int)], not is_chosen()
-        room = (self._device.memory_stats() or {}).get("bytes_limit", 4 << 30) * _SHARE_OF_MEMORY
-        most = self._most_rows or power_of_two_within(int(room / kernel.row_bytes))
-        if may_decline and most < FEWEST_ROWS:
+        budget = (self._device.memory_stats() or {}).get("bytes_limit", 4 << 30) * _MEMORY_FRACTION
+        max_rows = self._most_rows or power_of_two_within(int(budget / kernel.row_bytes))
+        if may_decline and max_rows < FEWEST_ROWS:
             raise Unsupported("the GPU's memory holds too few of these runs at once")
 
         def run(part: range) -> None:
@@ -160,7 +160,7 @@ class Offloaded:
             put(out, part, found)
             left.append(part.start + unfinished)
 
-        self._most_rows = in_batches(run, count_of(rows), most, FEWEST_ROWS if may_decline else BLOCK)
+        self._most_rows = in_batches(run, count_of(rows), max_rows, FEWEST_ROWS if may_decline else BLOCK)
         return np.concatenate(left)
 
 

@@ -72,8 +72,8 @@ def take(rows: Rows, which: object) -> Rows:
 def put(rows: object, which: object, part: object) -> None:
     """Write `part` in place over the rows `which`."""
     which = slice(which.start, which.stop) if isinstance(which, range) else which
-    for whole, values in zip(jax.tree.leaves(rows), jax.tree.leaves(part), strict=True):
-        whole[which] = values
+    for array, values in zip(jax.tree.leaves(rows), jax.tree.leaves(part), strict=True):
+        array[which] = values
 
 
 def padded(rows: Rows, size: int) -> Rows:

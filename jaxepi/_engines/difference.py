@@ -46,23 +46,23 @@ class Difference:
         self, y: People, switches: Switches, memory: StepSums, interval: Interval
     ) -> tuple[People, Switches, StepSums]:
         done = self._steps_done(interval.start)
-        opening = done * self.clock.step
-        opens = (interval.start <= opening * (1 + self.slack)) & (interval.length > 0)
-        switches, fires = self.triggers.judged(switches, 0.0, y, interval, opens)
-        interval = self.triggers.informed(interval, switches)
+        step_start = done * self.clock.step
+        starts_step = (interval.start <= step_start * (1 + self.slack)) & (interval.length > 0)
+        switches, fires = self.triggers.evaluate_due(switches, 0.0, y, interval, starts_step)
+        interval = self.triggers.with_switches(interval, switches)
         y = self.dynamics.fire(y, interval, fires)
         y = self.dynamics.timed(y, interval, interval.length)
         _, now, values = self.dynamics._moment(0.0, y, interval)
         for name, curve in schedules(self.dynamics.model, self.dynamics.inputs).items():
-            values = values._with(name, curve._at(opening)) if isinstance(curve, Smooth) else values
-        state = self.dynamics.model._state(opening, now._values, values, now._size)
-        rates = {name: flow._rate(opening, state, values) for name, flow in self.dynamics.flows.items()}
+            values = values._with(name, curve._at(step_start)) if isinstance(curve, Smooth) else values
+        state = self.dynamics.model._state(step_start, now._values, values, now._size)
+        rates = {name: flow._rate(step_start, state, values) for name, flow in self.dynamics.flows.items()}
         sums = {x: (memory.sums[x] + interval.length * rate).astype(self.dtype) for x, rate in rates.items()}
-        closes = self._steps_done(interval.start + interval.length) > done
+        ends_step = self._steps_done(interval.start + interval.length) > done
         stepped, lowest = self._step(y, sums)
-        y = {name: jnp.where(closes, stepped[name], y[name]) for name in y}
-        sums = {name: jnp.where(closes, 0, summed) for name, summed in sums.items()}
-        lowest = jnp.where(closes, jnp.minimum(memory.lowest, lowest), memory.lowest)
+        y = {name: jnp.where(ends_step, stepped[name], y[name]) for name in y}
+        sums = {name: jnp.where(ends_step, 0, summed) for name, summed in sums.items()}
+        lowest = jnp.where(ends_step, jnp.minimum(memory.lowest, lowest), memory.lowest)
         return y, switches, StepSums(sums, lowest)
 
     def _step(self, before: People, sums: dict[str, Array]) -> tuple[People, Array]:
@@ -85,14 +85,14 @@ class Difference:
                     y[key] = y[key] + change
         unused: People = {}
         for source in dynamics.part.variables:
-            takers = [name for name, flow in dynamics.capped.items() if flow.source == source]
-            if takers:
-                wanted, there = total(sums[name] for name in takers), jnp.maximum(y[source], 0)
-                served = jnp.where(wanted > there, there * reciprocal(wanted), 1)
-                for name in takers:
+            outflows = [name for name, flow in dynamics.capped.items() if flow.source == source]
+            if outflows:
+                wanted, available = total(sums[name] for name in outflows), jnp.maximum(y[source], 0)
+                served = jnp.where(wanted > available, available * reciprocal(wanted), 1)
+                for name in outflows:
                     y = dynamics._move(y, name, flows[name], served * sums[name])
                     unused[name] = (1 - served) * sums[name]
-                y[source] = jnp.where(wanted > there, 0, y[source])
+                y[source] = jnp.where(wanted > available, 0, y[source])
         y = dynamics.pass_on(y, unused)
         lowest += [y[name].min() for name in dynamics.part.variables if name not in dynamics.model.states]
         return y, jnp.stack(lowest).min()

@@ -25,28 +25,28 @@ from jaxepi._model.views import Moment, Values, reciprocal, total
 def starting_state(model: Model, inputs: Inputs) -> tuple[People, Array]:
     """The initial state, and the status of a run that starts from it."""
     if inputs.rules is not None and inputs.rules.functions:
-        # They may be costly, and the check reads them too.
+        # Call the initial-state functions once: they may be costly, and `are_valid` reads them too.
         rules = replace(inputs.rules, functions=())
         inputs = replace(inputs, initial=placed_people(model, inputs), rules=rules)
     people, outcome = initial_state(model, inputs), jnp.asarray(status.OK)
     if inputs.rules is not None and inputs.rules.endemic:
         # Solve in the highest precision, just before time 0, so that a measure starting then has an effect.
-        dtype, (fine, start) = jnp.result_type(*people.values()), jax.tree.map(_finest, (inputs, people))
-        people, found = endemic_state(Field(model, fine, _finest(-1e-30)), start, _yet_to_arrive(model))
+        dtype, (fine, start) = (jnp.result_type(*people.values()), jax.tree.map(_as_double, (inputs, people)))
+        people, found = endemic_state(Field(model, fine, _as_double(-1e-30)), start, _late_strains(model))
         people = {name: each.astype(dtype) for name, each in people.items()}
         outcome = jnp.where(found, status.OK, status.NOT_ENDEMIC)
     return people, jnp.where(are_valid(model, inputs), outcome, status.INVALID_INPUT)
 
 
-def _finest(values: Array | float) -> Array:
+def _as_double(values: Array | float) -> Array:
     return jnp.asarray(values, default_float())
 
 
-def _yet_to_arrive(model: Model) -> set[str]:
+def _late_strains(model: Model) -> set[str]:
     """The compartments of the strains that a pulse introduces, unless every strain arrives that way."""
     part = infected_part(model)
     entries = {model.flows[name].target for name in part.cases if name in model._pulses}
-    late = [own for own in part.strains.values() if entries.intersection(own)]
+    late = [compartments for compartments in part.strains.values() if entries.intersection(compartments)]
     return set().union(*late) if len(late) < len(part.strains) else set()
 
 
@@ -85,13 +85,13 @@ def needed_part(model: Model, names: Iterable[str], zero_parameters: frozenset[s
     for name, event in model.events.items():
         live |= {*event.then, *model._inputs_of(event_key(name))}
     flows: set[str] = set()
-    while fresh := {
+    while new_flows := {
         name
         for name, flow in active.items()
         if name not in flows and (name in read or flow.source in live or flow.target in live)
     }:
-        flows |= fresh
-        for name in fresh:
+        flows |= new_flows
+        for name in new_flows:
             live |= {active[name].source or "", *model._reads[name]}
         if "N" in live and not model._conserves_people:
             live |= set(model.compartments)
@@ -115,12 +115,12 @@ def parameters_in(model: Model, inputs: Inputs, interval: Interval, t: Array) ->
 
 def _compensated_sum(terms: list[Array]) -> Array:
     """Each addition's rounding error, by Knuth's TwoSum, is added at the end."""
-    whole, errors = terms[0], []
+    running, errors = terms[0], []
     for term in terms[1:]:
-        before, whole = whole, whole + term
-        added = whole - before
-        errors.append((before - (whole - added)) + (term - added))
-    return whole + total(errors)
+        before, running = running, running + term
+        added = running - before
+        errors.append((before - (running - added)) + (term - added))
+    return running + total(errors)
 
 
 class Dynamics:
@@ -163,9 +163,9 @@ class Dynamics:
 
     def waiting(self, name: str, y: People) -> Array:
         """The people whom a queue has yet to serve."""
-        there = y[self.queues[name].source or ""]
+        available = y[self.queues[name].source or ""]
         quota = self.quotas.get(name)
-        return jnp.where(y[quota] < there, y[quota], there) if quota else there
+        return jnp.where(y[quota] < available, y[quota], available) if quota else available
 
     def moving(self, name: str, moment: Moment) -> Array:
         """The people per day who leave each stratum by a flow."""
@@ -186,7 +186,7 @@ class Dynamics:
 
         def change(since: Array, y: People) -> People:
             settled = self.settle(since, y, interval)
-            return self._uncapped(self._moment(since, settled, interval, y), settled, compensated)
+            return self._net_flows(self._moment(since, settled, interval, y), settled, compensated)
 
         return call_with(with_finite_jvp, change, since, y) if takes_powers(self.model) else change(since, y)
 
@@ -201,14 +201,14 @@ class Dynamics:
         It does not handle totals that strata or stages share.
         """
         moment = self.moment_at(t, y, interval)
-        change = self._uncapped(moment, y)
+        change = self._net_flows(moment, y)
         for source in self.capped_sources:
             # Steps need not stop where the derivative of a nonempty source merely changes sign.
             lack = jnp.minimum(jnp.where(y[source] <= 0, change[source], 0), 0)
-            change = self._give_back(moment, change, source, lack)[0]
+            change = self._refund(moment, change, source, lack)[0]
         return change
 
-    def _uncapped(self, moment: Moment, y: People, compensated: bool = False) -> People:
+    def _net_flows(self, moment: Moment, y: People, compensated: bool = False) -> People:
         gains, hazards, losses = (defaultdict[str | None, list[Array]](list) for _ in range(3))
         for name, measure in self.timers.items():
             gains[name].append(measure.in_force(moment[2]))
@@ -247,8 +247,8 @@ class Dynamics:
             return supply * queue.shares(waiting)
         is_open = (waiting == 0) & (arriving > 0)
         is_open &= y[self.quotas[name]] > 0 if name in self.quotas else True
-        first = queue.filled(supply, queue.is_ahead(waiting) * jnp.where(is_open, arriving, 0))
-        return first + (supply - first.sum()) * queue.shares(waiting)
+        priority = queue.filled(supply, queue.is_ahead(waiting) * jnp.where(is_open, arriving, 0))
+        return priority + (supply - priority.sum()) * queue.shares(waiting)
 
     def _move(self, y: People, name: str, flow: Transition, moving: Array) -> People:
         leaving, arriving = flow._ends(moving, self.shape)
@@ -267,18 +267,18 @@ class Dynamics:
         for source in self.capped_sources:
             debt = jnp.where(y[source] < 0, y[source], 0)
             moment = self._moment(since, y | {source: y[source] - debt}, interval, overdrawn)
-            y, given_back = self._give_back(moment, y, source, debt)
-            unused |= given_back
+            y, refunds = self._refund(moment, y, source, debt)
+            unused |= refunds
         return self.pass_on(y, unused)
 
-    def _give_back(self, moment: Moment, y: People, source: str, debt: Array) -> tuple[People, People]:
-        """`y` after the flows from `source` have repaid its overdraft `debt`, and what each flow repaid."""
-        takers = {name: flow for name, flow in self.capped.items() if flow.source == source}
-        rates = {name: flow._rate(*moment) for name, flow in takers.items()}
-        share = reciprocal(total(takers[name]._ends(rate, self.shape)[0] for name, rate in rates.items()))
+    def _refund(self, moment: Moment, y: People, source: str, debt: Array) -> tuple[People, People]:
+        """`y` after the flows from `source` refund its shortfall `debt`, and each flow's refund."""
+        outflows = {name: flow for name, flow in self.capped.items() if flow.source == source}
+        rates = {name: flow._rate(*moment) for name, flow in outflows.items()}
+        share = reciprocal(total(outflows[name]._ends(rate, self.shape)[0] for name, rate in rates.items()))
         settled = jnp.where(share > 0, y[source] - debt, y[source])
         for name, rate in rates.items():
-            y = self._move(y, name, takers[name], debt * (rate * share))
+            y = self._move(y, name, outflows[name], debt * (rate * share))
         return y | {source: settled}, {name: -debt * (rate * share) for name, rate in rates.items()}
 
     def pass_on(self, y: People, unused: People) -> People:
@@ -304,7 +304,7 @@ class Dynamics:
                 continue
             amount = pulse._rate(*self._moment(0.0, before.setdefault(stock_of(pulse), y), interval))
             if pulse.source:
-                there = y[pulse.source]
-                amount = amount * there if pulse._per_person else jnp.minimum(amount, there)
+                available = y[pulse.source]
+                amount = amount * available if pulse._per_person else jnp.minimum(amount, available)
             y = self._move(y, name, pulse, jnp.where(due[pulse.at], amount, 0))
         return y

@@ -14,10 +14,10 @@ from jaxepi._engines.lockstep import with_row
 from jaxepi._model.numbers import Array
 
 # Larger systems go to LAPACK, which only XLA can call.
-MOST_ELIMINATED = 48
+MAX_GAUSS_JORDAN = 48
 
 
-def eliminated(table: Array, pivoting: bool = False) -> tuple[Array, Array]:
+def gauss_jordan(table: Array, pivoting: bool = False) -> tuple[Array, Array]:
     """The reduced row echelon form, by Gauss-Jordan, and whether every pivot was positive."""
     at = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
 
@@ -37,29 +37,29 @@ def eliminated(table: Array, pivoting: bool = False) -> tuple[Array, Array]:
 
 def solve_small(system: Array, sides: Array, pivoting: bool = False) -> Array:
     """Solve for each column of `sides`. Positive definite and M-matrices need no pivoting."""
-    return eliminated(lax.concatenate([system, sides], 1), pivoting)[0][:, len(system) :]
+    return gauss_jordan(lax.concatenate([system, sides], 1), pivoting)[0][:, len(system) :]
 
 
-def solution(matrix: Array, sides: Array, pivoting: bool = True) -> Array:
+def linear_solve(matrix: Array, sides: Array, pivoting: bool = True) -> Array:
     """Solve a linear system of any size."""
-    if len(matrix) > MOST_ELIMINATED:
+    if len(matrix) > MAX_GAUSS_JORDAN:
         return jnp.linalg.solve(matrix, sides)
     return solve_small(matrix, sides.reshape(len(sides), -1), pivoting).reshape(sides.shape)
 
 
-def solve_linear(function: Callable[[Array], Array], value: Array) -> Array:
+def tangent_solve(function: Callable[[Array], Array], value: Array) -> Array:
     """Solve `function(x) = value` for a linear `function`: the `tangent_solve` of `lax.custom_root`."""
     matrix = jax.jacfwd(function)(value)
-    return solution(matrix, jnp.eye(len(value), dtype=value.dtype)) @ value
+    return linear_solve(matrix, jnp.eye(len(value), dtype=value.dtype)) @ value
 
 
-def factorised(
+def block_lu(
     blocks: Mapping[tuple[str, str], Array], names: Sequence[str]
 ) -> tuple[Callable[[Mapping[str, Array]], dict[str, Array]], Array]:
-    """Factorise a block-sparse matrix by block LU. Returns a solver for any right-hand side, and a number.
+    """Factorise a block-sparse matrix. Returns a solver for any right-hand side, and the growth factor.
 
     The pivots are the diagonal blocks, in the order of least fill-in (Markowitz 1957). Absent blocks cost
-    nothing. The number estimates the factor by which cancellation magnifies the pivots' rounding error.
+    nothing. The growth factor estimates how much cancellation magnifies the pivots' rounding error.
 
     Args:
         blocks: Keyed by row and column. Each is a dense matrix, or else the diagonal of a diagonal one.
@@ -83,10 +83,10 @@ def factorised(
     def solve(side: Mapping[str, Array]) -> dict[str, Array]:
         x = dict(side)
         for k, _, below, _ in pivots:
-            x |= {i: lax.sub(x[i], _applied(factor, x[k])) for i, factor in below.items()}
+            x |= {i: lax.sub(x[i], _apply(factor, x[k])) for i, factor in below.items()}
         for k, inverse, _, right in reversed(pivots):
-            known = (_applied(block, x[j]) for j, block in right.items())
-            x[k] = _applied(inverse, functools.reduce(lax.sub, known, x[k]))
+            known = (_apply(block, x[j]) for j, block in right.items())
+            x[k] = _apply(inverse, functools.reduce(lax.sub, known, x[k]))
         return x
 
     growths = (jnp.abs(_diagonal(blocks[k, k]) * _diagonal(inverse)).max() for k, inverse, *_ in pivots)
@@ -103,7 +103,7 @@ def _as_matrix(block: Array) -> Array:
 
 def _product(a: Array, b: Array) -> Array:
     if a.ndim == b.ndim:
-        return _applied(a, b)
+        return _apply(a, b)
     return a * b[None] if a.ndim == 2 else a[:, None] * b
 
 
@@ -111,24 +111,24 @@ def _difference(a: Array, b: Array) -> Array:
     return lax.sub(a, b) if a.ndim == b.ndim else _as_matrix(a) - _as_matrix(b)
 
 
-def _applied(block: Array, x: Array) -> Array:
+def _apply(block: Array, x: Array) -> Array:
     return block @ x if block.ndim == 2 else lax.mul(block, x)
 
 
-def complement_projector(columns: Array, share: float) -> tuple[Array, Array]:
+def complement_projector(columns: Array, rtol: float) -> tuple[Array, Array]:
     """The projector onto the orthogonal complement of `columns`, and the largest column norm.
 
-    It uses Gram-Schmidt with pivoting. A residual below `share` times that norm counts as zero.
+    It uses Gram-Schmidt with pivoting. A residual below `rtol` times that norm counts as zero.
     """
     longest = jnp.sqrt((columns**2).sum(0).max())
 
-    def take_out(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def deflate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         projector, rest = carry
         is_best = np.arange(rest.shape[1]) == jnp.argmax((rest**2).sum(0))
         direction = projector @ jnp.where(is_best, rest, 0).sum(1)
         length = jnp.sqrt(direction @ direction)
-        direction = jnp.where(length > share * longest, direction / length, 0)
+        direction = jnp.where(length > rtol * longest, direction / length, 0)
         return projector - jnp.outer(direction, direction), rest - jnp.outer(direction, direction @ rest)
 
     identity = jnp.eye(len(columns), dtype=columns.dtype)
-    return lax.fori_loop(0, len(columns), take_out, (identity, columns))[0], longest
+    return lax.fori_loop(0, len(columns), deflate, (identity, columns))[0], longest

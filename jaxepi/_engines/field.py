@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi._engines.elimination import complement_projector, solution, solve_linear
+from jaxepi._engines.elimination import complement_projector, linear_solve, tangent_solve
 from jaxepi._errors import InputError
 from jaxepi._model.flows import Infection
 from jaxepi._model.infected import infected_part
@@ -59,11 +59,11 @@ class Field:
         return self.model._state(self.time, people, self.values, (size, reciprocal(size)))
 
     def depleted(self, people: People) -> People:
-        """`people` with nothing left to infect. A trace of infection keeps T / (T + I) defined."""
+        """`people` with nothing left to infect. A tiny infection keeps T / (T + I) defined."""
         emptied = {name: 0 * people[name] for name in self.infected.depleted}
         return people | emptied | {name: people[name] + 1e-15 for name in self.infected.compartments}
 
-    def _declared(self, people: People) -> tuple[dict[str, Array], dict[str, Array | float]]:
+    def _declared_rates(self, people: People) -> tuple[dict[str, Array], dict[str, Array | float]]:
         """Each flow's declared rate, and the factor by which discrete time differs from continuous time."""
         state = self.state(people)
         rates = {name: flow._rate(self.time, state, self.values) for name, flow in self.flows.items()}
@@ -77,7 +77,7 @@ class Field:
         return rates, factors
 
     def rates(self, people: People) -> dict[str, Array]:
-        rates, factors = self._declared(people)
+        rates, factors = self._declared_rates(people)
         return {name: rate * factors[name] for name, rate in rates.items()}
 
     def moving(self, rates: Mapping[str, Array], people: People) -> dict[str, Array]:
@@ -111,10 +111,10 @@ class Field:
         drivers = self.infected.transmissions.get(name, extra) if name in self.model.flows else extra
         return jax.jvp(rate, (people,), (nobody | {key: extra[key] for key in drivers if key in extra},))[1]
 
-    def generations(self, people: People, new: Collection[str]) -> tuple[Array, Array]:
+    def f_and_v(self, people: People, new: Collection[str]) -> tuple[Array, Array]:
         """F and V, where d(infected)/dt = (F - V) @ infected and F holds the transmissions in `new`."""
         names, transmissions = self.infected.compartments, self.infected.transmissions
-        rates, factors = self._declared(people)
+        rates, factors = self._declared_rates(people)
 
         def changes(vector: Array) -> tuple[Array, Array]:
             extra = self.unflatten(vector, names)
@@ -123,7 +123,7 @@ class Field:
                 for name, flow in self.flows.items()
                 if flow.target in names and (name in transmissions or flow.source is None)
             }
-            # A state's equation holds its losses too: they are what remains with nothing to infect.
+            # A state's equation includes its losses. They are the terms that remain with nothing to infect.
             equations = [name for name in caused if name in new and name not in self.model.flows]
             remains = {name: self.response(name, self.depleted(people), extra) for name in equations}
             caused = self.moving(caused | {name: caused[name] - remains[name] for name in remains}, people)
@@ -140,7 +140,7 @@ class Field:
         return jax.jacfwd(changes)(jnp.zeros_like(self.flatten(people, names)))
 
 
-class Settling:
+class SteadyState:
     """Finds the equilibrium of the compartments and states in `names`, with the others held empty.
 
     Args:
@@ -155,13 +155,13 @@ class Settling:
         self.size = jnp.where(size > 0, size, 1) if self.is_state.any() else size
         self.flows = [name for name, x in field.flows.items() if {x.source, x.target} <= {None, *names}]
         # Two generic states. A direction that no flow changes in either of them is conserved.
-        places = jnp.arange(1, len(self.start) + 1, dtype=self.start.dtype)
-        patterns = (1.5 + jnp.cos(k * places) for k in (1, 2.3))
+        indices = jnp.arange(1, len(self.start) + 1, dtype=self.start.dtype)
+        patterns = (1.5 + jnp.cos(k * indices) for k in (1, 2.3))
         states = [pattern * self.size / pattern.sum() for pattern in patterns]
         jacobians = [jax.jacfwd(self.change)(state) for state in states]
         changes = lax.stop_gradient(jnp.column_stack([*jacobians, self.change(states[0]) / self.size]))
-        self.conserved, pace = complement_projector(changes, 256 * self.eps)
-        self.pace = jnp.where(pace > 0, pace, 1)
+        self.conserved, rate_scale = complement_projector(changes, 256 * self.eps)
+        self.rate_scale = jnp.where(rate_scale > 0, rate_scale, 1)
 
     def people(self, vector: Array) -> People:
         return self.nobody | self.field.unflatten(vector, self.names)
@@ -177,7 +177,7 @@ class Settling:
 
     def _residual(self, vector: Array) -> Array:
         """The residual: zero at an equilibrium whose conserved totals are those of the start."""
-        return self.change(vector) - self.pace * self.conserved @ (vector - self.start)
+        return self.change(vector) - self.rate_scale * self.conserved @ (vector - self.start)
 
     def _relax(self, vector: Array, length: Array) -> Array:
         """An implicit Euler step with frozen per-person rates. At any length, the state stays nonnegative."""
@@ -194,31 +194,31 @@ class Settling:
                 # Likewise in the equations of states, only the force of infection is frozen.
                 exposed = people | {name: state[name] for name in field.infected.depleted}
                 points = (exposed, field.depleted(people), field.depleted(state))
-                whole, before, now = map(field.rates, points if field.infected.depleted else [state] * 3)
-                moving |= {name: whole[name] - before[name] + now[name] for name in equations}
+                full, before, now = map(field.rates, points if field.infected.depleted else [state] * 3)
+                moving |= {name: full[name] - before[name] + now[name] for name in equations}
             gains, losses = field.balance(moving, self.names)
             return gains - losses
 
         matrix = jnp.eye(len(vector), dtype=vector.dtype) / length - jax.jacfwd(frozen)(vector)
         # Stopping short damps an overshoot, and keeps every compartment occupied.
-        return vector + 0.7 * solution(matrix, frozen(vector))
+        return vector + 0.7 * linear_solve(matrix, frozen(vector))
 
     def _newton(self, vector: Array) -> Array:
-        step = solution(jax.jacfwd(self._residual)(vector), self._residual(vector))
-        least = jnp.where(self.is_state, -np.inf, 1e-3 * vector)
-        return jnp.where(jnp.isfinite(step).all(), jnp.maximum(vector - step, least), vector)
+        step = linear_solve(jax.jacfwd(self._residual)(vector), self._residual(vector))
+        lowest = jnp.where(self.is_state, -np.inf, 1e-3 * vector)
+        return jnp.where(jnp.isfinite(step).all(), jnp.maximum(vector - step, lowest), vector)
 
-    def settle(self, guess: Array) -> tuple[Array, Array]:
+    def solve(self, guess: Array) -> tuple[Array, Array]:
         """The differentiable equilibrium reached from `guess`, and whether the iteration converged."""
 
         def root(_: object, vector: Array) -> Array:
-            length = 0.1 * self.eps**-0.6 / self.pace
+            length = 0.1 * self.eps**-0.6 / self.rate_scale
             vector = lax.fori_loop(0, _RELAXATIONS, lambda _, each: self._relax(each, length), vector)
             return lax.fori_loop(0, _NEWTON_STEPS, lambda _, each: self._newton(each), vector)
 
-        vector = lax.custom_root(self._residual, guess, root, solve_linear)
+        vector = lax.custom_root(self._residual, guess, root, tangent_solve)
         gains, losses = self._balance(vector)
-        rounding = 256 * self.eps * self.pace * self.size
+        rounding = 256 * self.eps * self.rate_scale * self.size
         turnover = gains + losses
         if self.is_state.any():
             turnover = jnp.where(self.is_state, abs(jax.jacfwd(self.change)(vector)) @ abs(vector), turnover)
@@ -237,14 +237,14 @@ def endemic_state(field: Field, start: People, absent: Collection[str] = ()) -> 
     healthy = field.uninfected(start)
     names = [name for name in field.model._variables if name not in absent]
     homes = {name: home for name, home in field.infected.homes.items() if name not in absent}
-    whole = Settling(field, names, healthy if absent else start)
-    sick = dict(healthy)
+    system = SteadyState(field, names, healthy if absent else start)
+    guess = dict(healthy)
     for name, home in homes.items():
         part = 0.5 * healthy[home] / list(homes.values()).count(home)
-        sick[name], sick[home] = part, sick[home] - part
+        guess[name], guess[home] = part, guess[home] - part
     if depleted := field.infected.depleted:
-        sick |= dict.fromkeys(field.infected.compartments, 0.1 * total(healthy[name] for name in depleted))
-    vector, found = whole.settle(field.flatten(sick, whole.names))
-    people = {name: whole.people(vector)[name] for name in field.model._variables}
+        guess |= dict.fromkeys(field.infected.compartments, 0.1 * total(healthy[name] for name in depleted))
+    vector, found = system.solve(field.flatten(guess, system.names))
+    people = {name: system.people(vector)[name] for name in field.model._variables}
     infected = field.flatten(people, field.infected.compartments).sum()
-    return people, found & (infected > 1e4 * whole.eps * jnp.abs(vector).sum())
+    return people, found & (infected > 1e4 * system.eps * jnp.abs(vector).sum())

@@ -14,9 +14,9 @@ from jaxepi._model.inputs.state import Inputs, schedules
 from jaxepi._model.model import DAYS, Model
 from jaxepi._model.numbers import Array, as_count, as_floats, default_float, is_traced
 
-_MAX_INTERVALS, _MOST_STEPS = 10_000_000, 2e9
-# Where time is not in days, its unit says nothing of the pace, so a run is cut into no more than this.
-_MOST_CUTS = 256
+_MAX_INTERVALS, _MAX_STEPS = 10_000_000, 2e9
+# If time is not in days, one unit may be very short, so a run is subdivided into at most this many intervals.
+_MAX_SUBINTERVALS = 256
 
 
 @jax.tree_util.register_dataclass
@@ -72,7 +72,7 @@ def saved_times(days: object, times: object) -> Array:
     """The times at which a run is saved, from whichever of `days=` and `times=` was given."""
     if times is None:
         days = as_count(days, "days")
-        _require_reachable(days)
+        _check_horizon(days)
         return np.arange(days + 1, dtype=default_float())
     times = as_floats(times, "times")
     if times.ndim != 1 or not len(times):
@@ -80,11 +80,11 @@ def saved_times(days: object, times: object) -> Array:
     if not is_traced(times):
         if not (np.isfinite(times).all() and times[0] >= 0 and times[-1] > 0 and (np.diff(times) > 0).all()):
             raise InputError("times must be finite, start at 0 or later, rise strictly, and end after 0.")
-        _require_reachable(float(times[-1]))
+        _check_horizon(float(times[-1]))
     return times
 
 
-def _require_reachable(horizon: float) -> None:
+def _check_horizon(horizon: float) -> None:
     if horizon > _MAX_INTERVALS:
         raise InputError(f"A run of {horizon:,.0f} days is too long. The most is {_MAX_INTERVALS:,} days.")
 
@@ -100,14 +100,14 @@ def make_grid(
     """
     if is_traced(times):
         if model._clock is not None:
-            raise InputError("A model in whole steps needs times= as a NumPy array or a list, not traced.")
+            raise InputError("A discrete-time model needs times= as a NumPy array or a list, not traced.")
         return Grid(jnp.pad(times, (1, 0)), np.arange(1, len(times) + 1), {}, np.array([0, len(times)]))
     times = np.asarray(times)
     found = schedules(model, inputs).items()
     changes = {name: each.times for name, each in found if name not in moved and not is_traced(each.times)}
     if model._clock is None:
-        longest = longest if model.time_unit == DAYS else max(longest, float(times[-1]) / _MOST_CUTS)
-        edges = _cut(times if times[0] == 0 else np.insert(times, 0, 0), longest)
+        longest = longest if model.time_unit == DAYS else max(longest, float(times[-1]) / _MAX_SUBINTERVALS)
+        edges = _subdivide(times if times[0] == 0 else np.insert(times, 0, 0), longest)
     else:
         edges = np.union1d(times, model._clock.openings(float(times[-1]), _MAX_INTERVALS).astype(times.dtype))
     padding = 0
@@ -124,7 +124,7 @@ def make_grid(
     return Grid.of(edges, saves, spans)
 
 
-def _cut(edges: np.ndarray, longest: float) -> np.ndarray:
+def _subdivide(edges: np.ndarray, longest: float) -> np.ndarray:
     """`edges`, with each interval cut into equal parts that are no longer than `longest`."""
     counts = np.append(0, np.maximum(np.ceil(np.diff(edges) / longest - 1e-9), 1).astype(int).cumsum())
     return np.interp(np.arange(counts[-1] + 1), counts, edges).astype(edges.dtype)
@@ -134,7 +134,7 @@ def steps_within(grid: Grid, step: float) -> int:
     """The steps per interval with which none is longer than `step`."""
     if is_traced(grid.edges):
         raise InputError("step= needs the saved times to be known. Pass times= as a NumPy array or a list.")
-    if (steps := float(grid.edges[-1] - grid.edges[0]) / step) > _MOST_STEPS:
+    if (steps := float(grid.edges[-1] - grid.edges[0]) / step) > _MAX_STEPS:
         raise InputError(f"With step={step:g} a run takes {steps:.0e} steps. Lengthen it, or leave it out.")
     return max(1, int(np.ceil(np.diff(grid.edges).max() / step * (1 - 1e-6))))
 

@@ -87,12 +87,12 @@ def log_ratio(a: Array | float, b: Array | float, terms: int = 11) -> Array:
     a_bits, b_bits = (lax.bitcast_convert_type(jnp.asarray(x, jnp.float64), jnp.uint64) for x in (a, b))
     # The difference of their exponents, plus 2,048. Few processors can convert integer vectors to floats.
     octaves = (a_bits - b_bits + np.uint64(4097 << 51)) >> 52
-    near = lax.bitcast_convert_type(b_bits + np.uint64(1 << 63) + (octaves << 52), jnp.float64)
-    whole = lax.bitcast_convert_type(octaves | np.float64(2**52).view(np.uint64), jnp.float64) - (
+    rescaled = lax.bitcast_convert_type(b_bits + np.uint64(1 << 63) + (octaves << 52), jnp.float64)
+    exponent = lax.bitcast_convert_type(octaves | np.float64(2**52).view(np.uint64), jnp.float64) - (
         2**52 + 2048
     )
-    s = (a - near) / (a + near)
-    return whole * np.log(2) + s * polynomial(s * s, [2 / odd for odd in range(1, 2 * terms, 2)])
+    s = (a - rescaled) / (a + rescaled)
+    return exponent * np.log(2) + s * polynomial(s * s, [2 / odd for odd in range(1, 2 * terms, 2)])
 
 
 def log_complement(p: Array) -> Array:

@@ -83,7 +83,7 @@ class Tally:
                 tally[record] = jnp.zeros_like(value)
         return tally
 
-    def merged(
+    def update(
         self, tally: Reductions, values: Reductions, time: Array, saved: Array, counted: Array
     ) -> Reductions:
         """The reductions, updated with the `values` at `time`."""
@@ -103,30 +103,30 @@ class Tally:
         return {record: record.read(self.model, y) for record in self.trajectories}
 
     def follow(
-        self, advance: Callable[..., Any], first: People, memory: object, every: Interval, saves: Array
+        self, advance: Callable[..., Any], y0: People, memory: object, intervals: Interval, saves: Array
     ) -> tuple[Reductions, People, Any]:
         """The records, the last state and memory, of `y, memory = advance(y, memory, interval)` over a run.
 
         The state's counters hold the flows since the last saved time, and are reset at each one.
         """
-        counters = [name for name in first if name in (*self.model.flows, *self.model._timers)]
+        counters = [name for name in y0 if name in (*self.model.flows, *self.model._timers)]
 
-        def cross(carry: Any, interval: Interval) -> tuple[Any, Reductions]:
+        def step(carry: Any, interval: Interval) -> tuple[Any, Reductions]:
             (y, memory), end = advance(*carry[:2], interval), interval.start + interval.length
             values = {record: record.read(self.model, y) for record in self.running}
-            kept = self.merged(carry[2], values, end, interval.saved, interval.counted)
+            kept = self.update(carry[2], values, end, interval.saved, interval.counted)
             emptied = {name: jnp.where(interval.saved, 0, y[name]) for name in counters}
             return (y | emptied, memory, kept), self.sample(y)
 
-        begun = first, memory, self.begin(first, saves[0] == 0)
-        (last, memory, kept), samples = lax.scan(cross, begun, every)
-        at_edges = {r: jnp.concatenate([start[None], samples[r]]) for r, start in self.sample(first).items()}
-        courses: Reductions = {r: x if len(x) == len(saves) else x[saves] for r, x in at_edges.items()}
-        return self.finish(kept, last, courses), last, memory
+        init = y0, memory, self.begin(y0, saves[0] == 0)
+        (last, memory, kept), samples = lax.scan(step, init, intervals)
+        at_edges = {r: jnp.concatenate([start[None], samples[r]]) for r, start in self.sample(y0).items()}
+        series: Reductions = {r: x if len(x) == len(saves) else x[saves] for r, x in at_edges.items()}
+        return self.finish(kept, last, series), last, memory
 
-    def finish(self, tally: Reductions, last: People, courses: Reductions) -> Reductions:
+    def finish(self, tally: Reductions, last: People, series: Reductions) -> Reductions:
         """The value of every record. A flow drops its first row: no count ends at the first saved time."""
-        values = tally | {r: rows[1:] if self.model._is_flow(r.name) else rows for r, rows in courses.items()}
+        values = tally | {r: rows[1:] if self.model._is_flow(r.name) else rows for r, rows in series.items()}
         return {r: values[r] if r in values else r.read(self.model, last) for r in self.records}
 
 
@@ -186,7 +186,7 @@ class Outputs:
         ok = jnp.zeros((), jnp.int8)
         run = Run(series, times, ok, inputs.parameters, self.model, self.start, inputs.people)
         return {
-            name: (_of_derived(output, run) if output.name in self.model.derived else values[output])
+            name: (_derived_output(output, run) if output.name in self.model.derived else values[output])
             if isinstance(output, Record)
             else jnp.asarray(output(run), times.dtype)
             for name, output in self.named
@@ -203,7 +203,7 @@ class Outputs:
         return ("time",) * over_time + (tuple(self.model.strata) if rest == self.model._shape else others)
 
 
-def _of_derived(record: Record, run: Run) -> Array:
+def _derived_output(record: Record, run: Run) -> Array:
     """A derived quantity is not integrated, but computed from the trajectories that it reads."""
     rows = jax.vmap(lambda y: record.read(run.model, {record.name: y}))(run[record.name])
     if record.kind == "peak_day":
@@ -244,10 +244,10 @@ def resolve_outputs(
         shapes[str(name)] = output.shape(model, len(times)) if isinstance(output, Record) else ()
     functions, every = {name: x for name, x in named.items() if not isinstance(x, Record)}, all_records(model)
 
-    def apply(group: list[str], courses: list[Array], given: dict[str, object], times: Array) -> list[Array]:
-        series = {record.name: course for record, course in zip(every, courses, strict=True)}
+    def apply(group: list[str], arrays: list[Array], given: dict[str, object], times: Array) -> list[Array]:
+        series = {record.name: course for record, course in zip(every, arrays, strict=True)}
         run = Run(series, times, jnp.zeros((), jnp.int8), given, model, start, inputs.people)
-        return [_called(name, functions[name], run) for name in group]
+        return [_call_output(name, functions[name], run) for name in group]
 
     blanks = [jax.ShapeDtypeStruct(record.shape(model, len(times)), times.dtype) for record in every]
     for group in [list(functions)] if together and functions else [[name] for name in functions]:
@@ -269,7 +269,7 @@ def _checked(model: Model, record: Record) -> Record:
     return record._replace(by=tuple(axis for axis in model.strata if axis in record.by))
 
 
-def _called(name: str, function: Callable[[Run], Array], run: Run) -> Array:
+def _call_output(name: str, function: Callable[[Run], Array], run: Run) -> Array:
     try:
         return jnp.asarray(function(run))
     except InputError:

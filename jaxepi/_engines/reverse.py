@@ -24,10 +24,10 @@ Carry = TypeVar("Carry")
 Result = TypeVar("Result")
 
 # The iterations that a tape holds. A longer loop is recomputed from its start for each earlier segment.
-_TAPE_SIZE = 256
+_TAPE_LENGTH = 256
 # Sparse cotangents, keyed by the position of their variable. Those left out are zero.
 Cotangents = dict[int, Array]
-Places = tuple[int, ...]
+Positions = tuple[int, ...]
 # The iterations so far, the carry, and the tape.
 _Recording = tuple[jax.Array, list[Array], list[jax.Array]]
 # The iterations left, the tape, and the cotangents so far.
@@ -44,7 +44,7 @@ def vjp(function: Callable[[Any], tuple[Any, Any]], primal: Any) -> tuple[Any, C
 
     def backward(cotangents: object) -> object:
         pulled = pullback(dict(enumerate(jax.tree.leaves(cotangents))))
-        return jax.tree.unflatten(structure, _filled(pulled, leaves, range(len(leaves))).values())
+        return jax.tree.unflatten(structure, _zero_filled(pulled, leaves, range(len(leaves))).values())
 
     return results, backward, aux
 
@@ -56,9 +56,9 @@ def with_adjoint(function: Callable[[Array], Array]) -> Callable[[Array], Array]
         value, pullback, _ = vjp(lambda x: (function(x), None), x)
         return value, pullback(jnp.ones_like(value))
 
-    whole = jax.custom_vjp(function)
-    whole.defvjp(forward, lambda gradient, cotangent: (gradient * cotangent,))
-    return whole
+    wrapped = jax.custom_vjp(function)
+    wrapped.defvjp(forward, lambda gradient, cotangent: (gradient * cotangent,))
+    return wrapped
 
 
 def nan_safe_call(function: Callable[..., Result], *arguments: object) -> Result:
@@ -70,27 +70,27 @@ def nan_safe_call(function: Callable[..., Result], *arguments: object) -> Result
     return jax.jit(_trial)(*arguments)
 
 
-def _unless_unused(pullback: Pullback, given: Cotangents) -> Cotangents:
+def _mask_unused_nans(pullback: Pullback, given: Cotangents) -> Cotangents:
     is_used = functools.reduce(lax.bitwise_or, (jnp.any(each != 0) for each in given.values()))
     return {n: jnp.where(is_used | lax.is_finite(x), x, 0) for n, x in pullback(given).items()}
 
 
-def _filled(cotangents: Cotangents, like: Sequence[Array], places: Iterable[int]) -> Cotangents:
-    return {n: cotangents[n] if n in cotangents else jnp.zeros_like(like[n]) for n in places}
+def _zero_filled(cotangents: Cotangents, like: Sequence[Array], positions: Iterable[int]) -> Cotangents:
+    return {n: cotangents[n] if n in cotangents else jnp.zeros_like(like[n]) for n in positions}
 
 
-def _shifted(cotangents: Cotangents, by: int) -> Cotangents:
+def _shift_keys(cotangents: Cotangents, by: int) -> Cotangents:
     return {n + by: each for n, each in cotangents.items()}
 
 
-def _through(links: Sequence[frozenset[int]], sources: Sequence[frozenset[int]]) -> list[frozenset[int]]:
+def _compose(links: Sequence[frozenset[int]], sources: Sequence[frozenset[int]]) -> list[frozenset[int]]:
     return [frozenset[int]().union(*(sources[n] for n in link)) for link in links]
 
 
 def _if(is_due: Array, update: Callable[[Carry], Carry], state: Carry) -> Carry:
     """A conditional update, as a loop of at most one iteration, since kernels update a carry in place."""
-    begun = jnp.asarray(is_due), state
-    return lax.while_loop(lambda x: x[0], lambda x: (jnp.array(False), update(x[1])), begun)[1]
+    init = jnp.asarray(is_due), state
+    return lax.while_loop(lambda x: x[0], lambda x: (jnp.array(False), update(x[1])), init)[1]
 
 
 def _loop_parts(eqn: JaxprEqn) -> tuple[ClosedJaxpr, int, range]:
@@ -112,28 +112,28 @@ class _Reverse:
     def _sources(self, code: Jaxpr | ClosedJaxpr) -> list[frozenset[int]]:
         """For each result of a jaxpr, the indices of the inputs in which it has a derivative."""
 
-        def take(eqn: JaxprEqn, operands: list[Array]) -> list[frozenset[int]]:
-            return _through(self.links(eqn), [x if type(x) is frozenset else frozenset() for x in operands])
+        def rule(eqn: JaxprEqn, operands: list[Array]) -> list[frozenset[int]]:
+            return _compose(self.links(eqn), [x if type(x) is frozenset else frozenset() for x in operands])
 
         given = [frozenset([n]) for n in range(len(getattr(code, "jaxpr", code).invars))]
-        return [x if type(x) is frozenset else frozenset() for x in eval_with(code, given, take)]
+        return [x if type(x) is frozenset else frozenset() for x in eval_with(code, given, rule)]
 
     def _links(self, eqn: Any) -> list[frozenset[int]]:
         """For each result of one equation, the indices of the operands in which it has a derivative."""
-        name, places = eqn.primitive.name, [frozenset([n]) for n in range(len(eqn.invars))]
+        name, positions = eqn.primitive.name, [frozenset([n]) for n in range(len(eqn.invars))]
         if name in CALLS and not name.startswith(("custom_jvp", "custom_vjp")):
             return self.sources(eqn.params[CALLS[name]])
         if name == "cond":
-            branches = (_through(self.sources(each), places[1:]) for each in eqn.params["branches"])
+            branches = (_compose(self.sources(each), positions[1:]) for each in eqn.params["branches"])
             return [frozenset[int]().union(*each) for each in zip(*branches, strict=True)]
         if name in ("while", "scan"):
             body, skipped, carry = _loop_parts(eqn)
-            places, before = places[skipped:], None
-            while places != before:
-                before, after = places.copy(), _through(self.sources(body), places)
-                places[carry.start : carry.stop] = (places[n] | after[n - carry.start] for n in carry)
-            return places[carry.start : carry.stop] + after[len(carry) :]
-        every = frozenset(range(len(places) * (name != "stop_gradient")))
+            positions, before = positions[skipped:], None
+            while positions != before:
+                before, after = positions.copy(), _compose(self.sources(body), positions)
+                positions[carry.start : carry.stop] = (positions[n] | after[n - carry.start] for n in carry)
+            return positions[carry.start : carry.stop] + after[len(carry) :]
+        every = frozenset(range(len(positions) * (name != "stop_gradient")))
         return [every if jnp.issubdtype(x.aval.dtype, jnp.inexact) else frozenset() for x in eqn.outvars]
 
     def call(
@@ -143,12 +143,12 @@ class _Reverse:
         jaxpr, active = getattr(code, "jaxpr", code), list(active)
         moving, recorded = {jaxpr.invars[n] for n in active}, []
 
-        def take(eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
-            own = tuple(n for n, x in enumerate(eqn.invars) if not isinstance(x, Literal) and x in moving)
-            results, pullback = self._eqn(eqn, operands, own)
-            if own:
+        def rule(eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
+            inputs = tuple(n for n, x in enumerate(eqn.invars) if not isinstance(x, Literal) and x in moving)
+            results, pullback = self._eqn(eqn, operands, inputs)
+            if inputs:
                 links = zip(eqn.outvars, self.links(eqn), strict=True)
-                moving.update(result for result, link in links if not link.isdisjoint(own))
+                moving.update(result for result, link in links if not link.isdisjoint(inputs))
                 recorded.append((eqn, pullback))
             return results
 
@@ -166,9 +166,9 @@ class _Reverse:
                     add(eqn.invars, pullback(due))
             return {n: sums[jaxpr.invars[n]] for n in active if jaxpr.invars[n] in sums}
 
-        return eval_with(code, arguments, take), backward
+        return eval_with(code, arguments, rule), backward
 
-    def _eqn(self, eqn: JaxprEqn, operands: list[Array], active: Places) -> tuple[list[Any], Any]:
+    def _eqn(self, eqn: JaxprEqn, operands: list[Array], active: Positions) -> tuple[list[Any], Any]:
         name = eqn.primitive.name
         # Work that a lane does only because others need it may be NaN, and a zero cotangent times that too.
         if name == "name" and eqn.params["name"] == ANY_LANE:
@@ -176,23 +176,23 @@ class _Reverse:
         if name in CALLS and not name.startswith(("custom_jvp", "custom_vjp")):
             results, inner = self.call(eqn.params[CALLS[name]], operands, active)
             is_trial = eqn.params.get("name") == "_trial"
-            return results, functools.partial(_unless_unused, inner) if is_trial else inner
+            return results, functools.partial(_mask_unused_nans, inner) if is_trial else inner
         if name in ("while", "scan") and any(not link.isdisjoint(active) for link in self.links(eqn)):
             return (self._while if name == "while" else self._scan)(eqn, operands, active)
         pullback = self._cond if name == "cond" else _primitive
         return bind(eqn, operands), functools.partial(pullback, eqn, operands, active)
 
-    def _cond(self, eqn: JaxprEqn, operands: list[Array], active: Places, given: Cotangents) -> Cotangents:
-        wanted = [n - 1 for n in active if any(n in self.links(eqn)[place] for place in given)]
+    def _cond(self, eqn: JaxprEqn, operands: list[Array], active: Positions, given: Cotangents) -> Cotangents:
+        wanted = [n - 1 for n in active if any(n in self.links(eqn)[index] for index in given)]
 
         def through(branch: ClosedJaxpr) -> Cotangents:
-            return _filled(self.call(branch, operands[1:], wanted)[1](given), operands[1:], wanted)
+            return _zero_filled(self.call(branch, operands[1:], wanted)[1](given), operands[1:], wanted)
 
         branches = [functools.partial(through, each) for each in eqn.params["branches"]]
-        return _shifted(lax.switch(operands[0], branches), 1)
+        return _shift_keys(lax.switch(operands[0], branches), 1)
 
     def _iteration_vjp(
-        self, eqn: JaxprEqn, operands: list[Array], active: Places, given: Cotangents
+        self, eqn: JaxprEqn, operands: list[Array], active: Positions, given: Cotangents
     ) -> tuple[Cotangents, Callable[..., tuple[Cotangents, Cotangents]]]:
         """A loop's cotangents after its last iteration, and the VJP of one iteration.
 
@@ -203,19 +203,19 @@ class _Reverse:
         reached = frozenset[int]().union(*(links[n] for n in given))
         moving = {*active, *(skipped + n for n in carry if not links[n - carry.start].isdisjoint(active))}
         wanted = sorted(n - skipped for n in reached & moving)
-        last = _filled(_shifted(given, carry.start), like, (n for n in wanted if n < carry.stop))
+        last = _zero_filled(_shift_keys(given, carry.start), like, (n for n in wanted if n < carry.stop))
 
         def back(
             arguments: list[Array], after: Cotangents, stacked: Cotangents
         ) -> tuple[Cotangents, Cotangents]:
             carried = {n - carry.start: each for n, each in after.items() if n in carry}
-            pulled = _filled(self.call(body, arguments, wanted)[1](carried | stacked), arguments, wanted)
+            pulled = _zero_filled(self.call(body, arguments, wanted)[1](carried | stacked), arguments, wanted)
             before = {n: pulled[n] if n in carry else ad.add_jaxvals(after[n], pulled[n]) for n in after}
             return before, {n: each for n, each in pulled.items() if n >= carry.stop}
 
         return last, back
 
-    def _scan(self, eqn: JaxprEqn, operands: list[Array], active: Places) -> tuple[list[Array], Pullback]:
+    def _scan(self, eqn: JaxprEqn, operands: list[Array], active: Positions) -> tuple[list[Array], Pullback]:
         body, _, carry = _loop_parts(eqn)
         fixed, rows = operands[: carry.start], operands[carry.stop :]
         length, reverse = eqn.params["length"], eqn.params["reverse"]
@@ -226,16 +226,16 @@ class _Reverse:
 
         def backward(given: Cotangents) -> Cotangents:
             last, back = self._iteration_vjp(eqn, operands, active, given)
-            taped = tape, rows, {n: each for n, each in given.items() if n >= len(carry)}
+            scanned = tape, rows, {n: each for n, each in given.items() if n >= len(carry)}
             found = lax.scan(
-                lambda x, row: back([*fixed, *row[0], *row[1]], x, row[2]), last, taped, length, not reverse
+                lambda x, row: back([*fixed, *row[0], *row[1]], x, row[2]), last, scanned, length, not reverse
             )
             return found[0] | found[1]
 
         final, (stacked, tape) = lax.scan(iterate, operands[carry.start : carry.stop], rows, length, reverse)
         return final + stacked, backward
 
-    def _while(self, eqn: Any, operands: list[Array], active: Places) -> tuple[list[Array], Pullback]:
+    def _while(self, eqn: Any, operands: list[Array], active: Positions) -> tuple[list[Array], Pullback]:
         """Tape a `while`. All runs of a batch share one iteration count, so they write whole vectors."""
         body, skipped, carry = _loop_parts(eqn)
         fixed, first = operands[skipped : skipped + carry.start], operands[skipped + carry.start :]
@@ -245,34 +245,34 @@ class _Reverse:
 
         def iterate(state: _Recording) -> _Recording:
             count, now, tape = state
-            place = count & (_TAPE_SIZE - 1)
-            tape = [with_row(rows, place, x) for rows, x in zip(tape, now, strict=True)]
+            index = count & (_TAPE_LENGTH - 1)
+            tape = [with_row(rows, index, x) for rows, x in zip(tape, now, strict=True)]
             return count + 1, _if(going(now), lambda now: self.compiled(body)(*fixed, *now), now), tape
 
         @jax.jit
         def record(most: Array, tape: list[jax.Array]) -> _Recording:
-            begun = jnp.int32(0), first, tape
-            return lax.while_loop(lambda x: (x[0] < most) & any_lane(going(x[1])), iterate, begun)
+            init = jnp.int32(0), first, tape
+            return lax.while_loop(lambda x: (x[0] < most) & any_lane(going(x[1])), iterate, init)
 
         def backward(given: Cotangents) -> Cotangents:
             last, back = self._iteration_vjp(eqn, operands, active, given)
 
             def undo(state: _Rewinding) -> _Rewinding:
                 left, tape, after = state
-                is_spent = (left < length) & ((length - left) & (_TAPE_SIZE - 1) == 0)
+                is_spent = (left < length) & ((length - left) & (_TAPE_LENGTH - 1) == 0)
                 tape = record(lax.select(is_spent, left, np.int32(0)), tape)[2]
-                place = (left - 1) & (_TAPE_SIZE - 1)
-                now = [row_at(each, place) for each in tape]
+                index = (left - 1) & (_TAPE_LENGTH - 1)
+                now = [row_at(each, index) for each in tape]
                 return left - 1, tape, _if(going(now), lambda x: back([*fixed, *now], x, {})[0], after)
 
-            return _shifted(lax.while_loop(lambda x: x[0] > 0, undo, (length, tape, last))[2], skipped)
+            return _shift_keys(lax.while_loop(lambda x: x[0] > 0, undo, (length, tape, last))[2], skipped)
 
-        blank = [lax.empty((_TAPE_SIZE, *x.aval.shape), x.aval.dtype) for x in eqn.outvars]
+        blank = [lax.empty((_TAPE_LENGTH, *x.aval.shape), x.aval.dtype) for x in eqn.outvars]
         length, final, tape = record(np.int32(np.iinfo(np.int32).max), blank)
         return final, backward
 
 
-def _primitive(eqn: Any, operands: list[Array], active: Places, given: Cotangents) -> Cotangents:
+def _primitive(eqn: Any, operands: list[Array], active: Positions, given: Cotangents) -> Cotangents:
     """Apply JAX's own VJP rule. Equal equations share its trace, which is most of the compile time."""
     name, shapes = eqn.primitive.name, {(x.aval.shape, x.aval.dtype) for x in (*eqn.invars, *eqn.outvars)}
     # Most equations are of these two kinds, and binding them is quicker than calling a rule.
@@ -291,12 +291,12 @@ def _primitive(eqn: Any, operands: list[Array], active: Places, given: Cotangent
 
 @functools.lru_cache(maxsize=1024)
 def _rule(
-    primitive: core.Primitive, params: tuple[tuple[str, object], ...], active: Places
+    primitive: core.Primitive, params: tuple[tuple[str, object], ...], active: Positions
 ) -> Callable[..., Cotangents]:
     @jax.jit
     def pullback(operands: list[Array], given: Cotangents) -> Cotangents:
-        def results(own: dict[int, Array]) -> Cotangents:
-            filled = (own.get(n, each) for n, each in enumerate(operands))
+        def results(inputs: dict[int, Array]) -> Cotangents:
+            filled = (inputs.get(n, each) for n, each in enumerate(operands))
             found = primitive.bind(*filled, **primitive.get_bind_params(dict(params)))
             return {n: found[n] for n in given} if primitive.multiple_results else {0: found}
 

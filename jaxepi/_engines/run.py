@@ -52,7 +52,7 @@ def compiled(function: Callable[..., Result], static: tuple[int, ...] = ()) -> C
 
 
 @functools.partial(compiled, static=(1,))
-def _course(model: Model, name: str, parameters: dict[str, object], times: Array, read: People) -> Array:
+def _time_course(model: Model, name: str, parameters: dict[str, object], times: Array, read: People) -> Array:
     def at(t: Array, values: People) -> Array:
         blank, p = jnp.zeros(model._shape, t.dtype), parameters_at(model, Inputs(parameters, {}, None), t)
         if name not in model.derived:
@@ -103,7 +103,7 @@ class Run:
         """A derived quantity, or else a parameter, at the saved times."""
         model = self.model
         read = {x: self._series[x] for x in model._inputs_of(name)} if name in model.derived else {}
-        course = functools.partial(_course, model, name)
+        course = functools.partial(_time_course, model, name)
         for _ in range(np.ndim(self.status)):
             course = jax.vmap(course)
         return course(in_scenario(model, self._parameters, self.times), self.times, read)
@@ -151,8 +151,9 @@ class Run:
             first, last = (float(np.clip(date[0], times[0], times[-1])) for date in self._dates(each))
             return [(first, last)] if first < last else []
         found: list[tuple[float, float]] = []
-        opens_on, shares = self._in_force(measure).tolist(), _shares(self.measures[measure], times).tolist()
-        for start, end, share, on in zip(times.tolist(), times[1:].tolist(), shares, opens_on, strict=False):
+        was_on = self._in_force(measure).tolist()
+        shares = _fractions(self.measures[measure], times).tolist()
+        for start, end, share, on in zip(times.tolist(), times[1:].tolist(), shares, was_on, strict=False):
             days = share * (end - start)
             if 0 < share < 1:
                 start, end = (start, start + days) if on else (end - days, end)
@@ -166,19 +167,19 @@ class Run:
             raise InputError(
                 f"The saved times are too far apart to tell when {measure!r} was on. Save daily."
             )
-        share = lax.stop_gradient(_shares(self.measures[measure], self.times))
+        share = lax.stop_gradient(_fractions(self.measures[measure], self.times))
 
-        def cross(on: jax.Array, share: Array) -> tuple[jax.Array, jax.Array]:
+        def step(on: jax.Array, share: Array) -> tuple[jax.Array, jax.Array]:
             is_mixed = (share > 0) & (share < 1)
             return jnp.where(is_mixed, 1 - on, share), jnp.where(is_mixed, on, share)
 
-        last, openings = lax.scan(cross, jnp.where(share[min(1, len(share) - 1)] > 0, 0 * share[0], 1), share)
-        return jnp.append(openings, last)
+        last, was_on = lax.scan(step, jnp.where(share[min(1, len(share) - 1)] > 0, 0 * share[0], 1), share)
+        return jnp.append(was_on, last)
 
     def _is_resolved(self, measure: str) -> bool:
         if is_traced(self) or measure not in self.model._triggers:
             return True
-        share = _shares(self.measures[measure], self.times)
+        share = _fractions(self.measures[measure], self.times)
         return not ((share > 0) & (share < 1) & (np.diff(self.times) > 1 + 1e-9)).any()
 
     @property
@@ -288,7 +289,7 @@ class _Trajectories(Mapping[str, Array]):
         return f"<{self._kind}s: {', '.join(self._names)}>"
 
 
-def _shares(days: Array, times: Array) -> Array:
+def _fractions(days: Array, times: Array) -> Array:
     """The fraction of each interval that `days` is, snapped to 0 or 1 if within rounding error of it."""
     share, slack = days / (times[1:] - times[:-1]), np.finfo(days.dtype).eps ** 0.5
     return jnp.where(share < slack, 0, jnp.where(share > 1 - slack, 1, share))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._engines.dynamics import Dynamics, People
-from jaxepi._engines.events import EVENTS, Events, Flags, Watch
+from jaxepi._engines.events import EVENTS, Events, EventState, Flags
 from jaxepi._engines.grid import Interval
 from jaxepi._model.events import Condition, Measure, Summand
 from jaxepi._model.flows import evaluate
@@ -39,7 +39,7 @@ class Switches(NamedTuple):
 
     each: dict[str, Switch]
     recent: Array
-    watch: Watch | None = None
+    watch: EventState | None = None
 
     @property
     def chatter(self) -> Array:
@@ -47,8 +47,8 @@ class Switches(NamedTuple):
         return chatter if self.watch is None else chatter | self.watch.chatter
 
     @property
-    def clocks(self) -> dict[str, Switch | Watch]:
-        """All that can be `waiting` for a time `until`."""
+    def clocks(self) -> dict[str, Switch | EventState]:
+        """The triggers, and the events' state: each may be `waiting` for a time `until`."""
         return {**self.each} if self.watch is None else {**self.each, EVENTS: self.watch}
 
 
@@ -70,7 +70,7 @@ class Triggers:
         hold = self._option(measure.shortest) - self._option(measure.lag)
         return since + jnp.where(on & (hold >= 0), hold, 0)
 
-    def _review(self, measure: Measure, earliest: Array, last: Array) -> Array:
+    def _next_review(self, measure: Measure, earliest: Array, last: Array) -> Array:
         """The first review from `earliest` on that comes after the time `last`."""
         if measure.review is None:
             return earliest
@@ -83,7 +83,7 @@ class Triggers:
         for name, measure in self.measures.items():
             on = jnp.array(measure.opens_on)
             since = zero + self._option(measure.start if isinstance(measure.start, str) else None)
-            until = self._review(measure, self._earliest(measure, on, since), zero - 1)
+            until = self._next_review(measure, self._earliest(measure, on, since), zero - 1)
             waits = bool(measure.opens_on or measure.review)
             each[name] = Switch(on, jnp.array(False), jnp.array(waits), until)
         return Switches(each, zero)
@@ -93,7 +93,7 @@ class Triggers:
         y, switches = self.dynamics.initial, self.begin()
         if not self.events.events:
             return y, switches
-        y, watch = self.events.first_state(y, self.informed(interval, switches))
+        y, watch = self.events.first_state(y, self.with_switches(interval, switches))
         return y, switches._replace(watch=watch)
 
     def start_interval(self, switches: Switches, y: People, interval: Interval) -> tuple[People, Switches]:
@@ -101,7 +101,7 @@ class Triggers:
         if (watch := switches.watch) is not None and interval.pieces:
             until = jnp.where(watch.waiting, watch.until, interval.start)
             switches = switches._replace(watch=watch._replace(waiting=jnp.array(True), until=until))
-        return self.dynamics.fire(y, self.informed(interval, switches)), switches
+        return self.dynamics.fire(y, self.with_switches(interval, switches)), switches
 
     def end_step(
         self, switches: Switches, y: People, now: Interval, woken: Flags, met: Flags, elapsed: Array
@@ -109,16 +109,16 @@ class Triggers:
         """For the ODE: all that happens at the end of a step, which is the start of `now`."""
         # A review tests the condition, not a crossing.
         if reviewed := [name for name, measure in self.measures.items() if measure.review]:
-            holding = self.holding(0.0, y, self.informed(now, switches), switches)
+            holding = self.holding(0.0, y, self.with_switches(now, switches), switches)
             met = met | {name: holding[name] for name in reviewed}
-        switches, fires = self._updated(switches, now.start, woken, met, elapsed)
-        y = self.dynamics.fire(y, self.informed(now, switches), fires)
+        switches, fires = self._update(switches, now.start, woken, met, elapsed)
+        y = self.dynamics.fire(y, self.with_switches(now, switches), fires)
         if (watch := switches.watch) is not None:
             watch = watch._replace(waiting=watch.waiting & ~woken[EVENTS])
-            y, watch = self.events.executed(watch, y, self.informed(now, switches), met, elapsed)
+            y, watch = self.events.execute(watch, y, self.with_switches(now, switches), met, elapsed)
         return y, switches._replace(watch=watch)
 
-    def informed(self, interval: Interval, switches: Switches | None) -> Interval:
+    def with_switches(self, interval: Interval, switches: Switches | None) -> Interval:
         """`interval` with each trigger's present on/off state added, for the rates to read."""
         if switches is None:
             return interval
@@ -170,7 +170,7 @@ class Triggers:
             stop = jnp.where(due[name] & (each.until < stop), jnp.where(each.until < t, t, each.until), stop)
         return stop, {name: due[name] & (each.until <= stop) for name, each in clocks.items()}
 
-    def _updated(
+    def _update(
         self, switches: Switches, t: Array, woken: Flags, met: Flags, elapsed: Array | float
     ) -> tuple[Switches, Flags]:
         """The triggers after time `t`, and the pulses that they fire. `met` is ignored while one waits."""
@@ -178,21 +178,21 @@ class Triggers:
         recent = jnp.maximum(switches.recent - _DAILY_SWITCHES * elapsed, 0)
         for name, measure in self.measures.items():
             (on, pending, waiting, until), lag = each[name], self._option(measure.lag)
-            is_judged = ~pending & (woken[name] | ~waiting)
-            decides = is_judged & met[name]
+            is_tested = ~pending & (woken[name] | ~waiting)
+            decides = is_tested & met[name]
             flips = woken[name] & pending if measure.lag else decides
             on, pending = on ^ flips, (pending | decides) & ~flips
-            later = self._review(
+            later = self._next_review(
                 measure, jnp.where(flips, self._earliest(measure, on, t), t), jnp.where(flips, t - lag, t)
             )
-            until = jnp.where(decides & pending, t + lag, jnp.where(flips | is_judged, later, until))
+            until = jnp.where(decides & pending, t + lag, jnp.where(flips | is_tested, later, until))
             holds = flips & on & bool(measure.shortest)
             waiting = pending | holds | (waiting & ~woken[name]) | bool(measure.review)
             each[name], fires[triggered(name)] = Switch(on, pending, waiting, until), flips & on
             recent = recent + flips.astype(self.dtype)
         return Switches(each, recent, switches.watch), fires
 
-    def judged(
+    def evaluate_due(
         self, switches: Switches, since: Array | float, y: People, interval: Interval, now: Array
     ) -> tuple[Switches, Flags]:
         """For engines with discrete steps or events: where `now` is true, act on whatever is due or met."""
@@ -201,8 +201,8 @@ class Triggers:
         for _ in range(1 + any(each.lag for each in self.measures.values())):
             due = t * (1 + self.rounding)
             woken = {name: now & each.waiting & (each.until <= due) for name, each in switches.each.items()}
-            met = self.holding(since, y, self.informed(interval, switches), switches)
-            switches, fired = self._updated(
+            met = self.holding(since, y, self.with_switches(interval, switches), switches)
+            switches, fired = self._update(
                 switches, t, woken, {name: now & x for name, x in met.items()}, 0.0
             )
             fires = {key: fires.get(key, False) | each for key, each in fired.items()}

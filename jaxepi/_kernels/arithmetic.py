@@ -125,7 +125,7 @@ _WITH_PARAMETERS: dict[str, Callable[..., Value]] = {
 }
 
 
-def _mapped(op: Operation, function: Callable[..., Any]) -> Callable[[Index], Any]:
+def _map_elements(op: Operation, function: Callable[..., Any]) -> Callable[[Index], Any]:
     """Apply `function` elementwise. Scalars, and axes of length 1, are broadcast."""
     operands = [each if each.shape == op.shape else op.code.materialized(each) for each in op.operands]
     return lambda i: function(
@@ -146,7 +146,7 @@ def _each(op: Operation, *operands: Tensor, body: Program) -> Written:
             known[eqn.outputs[0]] = _scalar_function(eqn)(*(known[each] for each in eqn.inputs))
         return [known[each] for each in body.outputs]
 
-    elements = _mapped(op, on_elements)
+    elements = _map_elements(op, on_elements)
     if len(body.outputs) == 1:
         return lambda i: elements(i)[0]
     varying = body.outputs_vary([each.varies for each in operands])
@@ -161,17 +161,17 @@ def _each(op: Operation, *operands: Tensor, body: Program) -> Written:
 
 @rule(*PLAIN, *_WITH_PARAMETERS, elementwise=True)
 def _elementwise(op: Operation, *operands: Tensor, **_: object) -> Written:
-    return _mapped(op, _scalar_function(op.eqn))
+    return _map_elements(op, _scalar_function(op.eqn))
 
 
 @rule("bitcast_convert_type")
 def _bitcast(op: Operation, x: Tensor, *, new_dtype: np.dtype) -> Written:
     if x.shape != op.shape:
         raise Unsupported("kernels cannot split or join the bits of numbers")
-    return _mapped(op, lambda x: x.view(new_dtype))
+    return _map_elements(op, lambda x: x.view(new_dtype))
 
 
-def _neutral(code: Code, kind: str, dtype: np.dtype) -> Value:
+def _identity(code: Code, kind: str, dtype: np.dtype) -> Value:
     limits = np.iinfo(dtype) if dtype.kind in "iu" else None
     least, most = (limits.min, limits.max) if limits else (0, 1) if dtype == BOOL else (-math.inf, math.inf)
     neutrals = {"prod": 1, "and": 1 if dtype == BOOL else -1, "max": least, "min": most}
@@ -187,7 +187,7 @@ def _fold(
     return code.fold(indices(code, shape), varies, first, step)
 
 
-def _merged(rest: Index, axes: Sequence[int], entries: Index) -> Index:
+def _merge_index(rest: Index, axes: Sequence[int], entries: Index) -> Index:
     """An index with `entries` on `axes`, and `rest` on the others."""
     given, others = dict(zip(axes, entries, strict=True)), iter(rest)
     return tuple(given[axis] if axis in given else next(others) for axis in range(len(rest) + len(axes)))
@@ -196,11 +196,11 @@ def _merged(rest: Index, axes: Sequence[int], entries: Index) -> Index:
 @rule("pmax", *(f"reduce_{kind}" for kind in ("sum", "prod", "max", "min", "and", "or", "xor")))
 def _reduce(op: Operation, x: Tensor, *, axes: Shape, **_: object) -> Written:
     code, kind = op.code, "max" if op.eqn.name == "pmax" else op.eqn.name.removeprefix("reduce_")
-    first, along = _neutral(code, kind, x.dtype), tuple(x.shape[axis] for axis in axes)
+    first, along = _identity(code, kind, x.dtype), tuple(x.shape[axis] for axis in axes)
 
     def element(i: Index) -> Value:
         def step(j: Index, so_far: Value) -> list[Value]:
-            value = x[_merged(i, axes, j)]
+            value = x[_merge_index(i, axes, j)]
             return [value if so_far is first else COMBINE[kind](so_far, value)]
 
         return _fold(code, along, x.varies, [first], step)[0]
@@ -213,13 +213,13 @@ def _arg_extreme(op: Operation, x: Tensor, *, axes: Shape, index_dtype: np.dtype
     code, kind = op.code, op.eqn.name.removeprefix("arg")
 
     def element(i: Index) -> Value:
-        def step(j: Index, best: Value, place: Value) -> list[Value]:
-            value = x[_merged(i, axes, j)]
+        def step(j: Index, best: Value, best_at: Value) -> list[Value]:
+            value = x[_merge_index(i, axes, j)]
             is_first_nan = value.differs(value) & best.equals(best)
             wins = (value > best if kind == "max" else value < best) | is_first_nan
-            return [where(wins, value, best), where(wins, j[0], place)]
+            return [where(wins, value, best), where(wins, j[0], best_at)]
 
-        first = [_neutral(code, kind, x.dtype), code.constant(0, INDEX)]
+        first = [_identity(code, kind, x.dtype), code.constant(0, INDEX)]
         return _fold(code, (x.shape[axes[0]],), x.varies, first, step)[1].to(index_dtype)
 
     return element
@@ -232,23 +232,23 @@ def _cumulative(op: Operation, x: Tensor, *, axis: int, reverse: bool) -> Tensor
     for i in indices(op.code, replaced(x.shape, axis, min(length, 1))):
 
         def step(j: Index, so_far: Value, i: Index = i) -> list[Value]:
-            place = replaced(i, axis, length - 1 - j[0] if reverse else j[0])
-            result.put(place, value := COMBINE[kind](so_far, x[place]))
+            index = replaced(i, axis, length - 1 - j[0] if reverse else j[0])
+            result.put(index, value := COMBINE[kind](so_far, x[index]))
             return [value]
 
-        _fold(op.code, (length,), x.varies, [_neutral(op.code, kind, x.dtype)], step)
+        _fold(op.code, (length,), x.varies, [_identity(op.code, kind, x.dtype)], step)
     return result
 
 
 def _sum_of_products(op: Operation, along: Shape, pair: Callable[[Index, Index], Sequence[Value]]) -> Written:
     code, dtype, varies = op.code, op.dtype, op.varies
 
-    def elements(places: list[Index]) -> Sequence[Value]:
+    def elements(targets: list[Index]) -> Sequence[Value]:
         def step(j: Index, *sums: Value) -> list[Value]:
-            pairs = [[each.to(dtype) for each in pair(i, j)] for i in places]
+            pairs = [[each.to(dtype) for each in pair(i, j)] for i in targets]
             return [fma(a, b, so_far) for so_far, (a, b) in zip(sums, pairs, strict=True)]
 
-        return _fold(code, along, varies, [code.constant(0, dtype)] * len(places), step)
+        return _fold(code, along, varies, [code.constant(0, dtype)] * len(targets), step)
 
     if is_small(op.shape) or is_small(along) or op.eqn.outputs[0] in op.frame.program.sampled:
         return lambda i: elements([i])[0]
@@ -260,9 +260,9 @@ def _sum_of_products(op: Operation, along: Shape, pair: Callable[[Index, Index],
     for i in indices(code, replaced(op.shape, axis, 1)):
         for block in code.count(blocks):
             first = minimum(block * size, length - size)
-            places = [replaced(i, axis, first + number) for number in range(size)]
-            for place, value in zip(places, elements(places), strict=True):
-                result.put(place, value)
+            targets = [replaced(i, axis, first + number) for number in range(size)]
+            for index, value in zip(targets, elements(targets), strict=True):
+                result.put(index, value)
     return result
 
 
@@ -273,8 +273,8 @@ def _dot(op: Operation, a: Tensor, b: Tensor, **params: Sequence[Sequence[Shape]
 
     def pair(i: Index, j: Index) -> list[Value]:
         both = (*i[:batched], *j)
-        left = a[_merged(i[batched:middle], (*batch_a, *summed_a), both)]
-        return [left, b[_merged(i[middle:], (*batch_b, *summed_b), both)]]
+        left = a[_merge_index(i[batched:middle], (*batch_a, *summed_a), both)]
+        return [left, b[_merge_index(i[middle:], (*batch_b, *summed_b), both)]]
 
     return _sum_of_products(op, tuple(a.shape[axis] for axis in summed_a), pair)
 
@@ -288,13 +288,13 @@ def _convolve(op: Operation, x: Tensor, kernel: Tensor, **params: Any) -> Writte
 
     def pair(i: Index, j: Index) -> list[Value]:
         batch, feature, *where_to = (i[axis] for axis in result_axes)
-        place, inside = [batch, j[0]], code.constant(True, BOOL)
+        index, inside = [batch, j[0]], code.constant(True, BOOL)
         for at, offset, stride, gap, (low, _), axis in zip(where_to, j[1:], *geometry, strict=True):
             entry = code.constant(-low, INDEX) + at * int(stride) + offset * int(gap)
             inside = inside & (entry >= 0) & (entry < x.shape[axis])
-            place.append(where(inside, entry, 0))
-        value = where(inside, x[_merged((), x_axes, tuple(place))], 0)
-        return [value, kernel[_merged((), kernel_axes, (feature, *j))]]
+            index.append(where(inside, entry, 0))
+        value = where(inside, x[_merge_index((), x_axes, tuple(index))], 0)
+        return [value, kernel[_merge_index((), kernel_axes, (feature, *j))]]
 
     return _sum_of_products(op, tuple(kernel.shape[axis] for axis in kernel_axes[1:]), pair)
 
@@ -323,8 +323,8 @@ def _sort(op: Operation, *operands: Tensor, dimension: int, num_keys: int, **_: 
     if length > 4096:
         raise Unsupported("kernels sort no more than 4,096 numbers")
     # Each element's original index is the last key, which makes the sort stable.
-    places = Lazy(op.shape, INDEX, False, lambda i: code.constant(0, INDEX) + i[dimension])
-    arrays = [op.code.copy(each, op.varies) for each in (*operands, places)]
+    positions = Lazy(op.shape, INDEX, False, lambda i: code.constant(0, INDEX) + i[dimension])
+    arrays = [op.code.copy(each, op.varies) for each in (*operands, positions)]
     pairs = op.code.constant_array(_sorting_network(length))
     for rest in indices(code, op.shape[:dimension] + op.shape[dimension + 1 :]):
         for comparator in code.count(pairs.shape[0]):

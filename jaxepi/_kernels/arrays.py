@@ -101,9 +101,9 @@ class KernelCode(Code, ABC):
     def reserve(self, owner: object, count: int, itemsize: int) -> tuple[Value, int]:
         """Scratch for `count` elements, which is reused once nothing refers to `owner`."""
         free = self._free[count, itemsize]
-        room = free.pop() if free else self.allocate(count * itemsize, itemsize)
-        weakref.finalize(owner, free.append, room)
-        return room()
+        block = free.pop() if free else self.allocate(count * itemsize, itemsize)
+        weakref.finalize(owner, free.append, block)
+        return block()
 
     def copy(self, tensor: "Tensor", varies: bool | None = None) -> "Buffer":
         buffer = Buffer(self, tensor.shape, tensor.dtype, tensor.varies if varies is None else varies)
@@ -198,13 +198,13 @@ class Buffer(Tensor):
         self.base, self.stride = code.reserve(self, (math.prod(shape) + 1) * self.width, dtype.itemsize)
         self.reads = frozenset([id(self)])
 
-    def _place(self, flat: Value) -> Value:
-        place = flat * (self.width * self.stride)
-        return place + self.code.lane_numbers(INDEX) if self.varies and flat.varies else place
+    def _offset(self, flat: Value) -> Value:
+        offset = flat * (self.width * self.stride)
+        return offset + self.code.lane_numbers(INDEX) if self.varies and flat.varies else offset
 
     def __getitem__(self, index: Index) -> Value:
         flat = flat_index(self.code, index, self.shape)
-        return self.code.load(self.base, self._place(flat), self.dtype, wide=self.varies and not flat.varies)
+        return self.code.load(self.base, self._offset(flat), self.dtype, wide=self.varies and not flat.varies)
 
     def put(self, index: Index, value: Value, only_if: Value | None = None) -> None:
         flat, mask = flat_index(self.code, index, self.shape), _mask_for(self)
@@ -214,7 +214,7 @@ class Buffer(Tensor):
             flat = where(mask, flat, math.prod(self.shape))
         elif mask is not None:
             value = where(mask, value, self[index])
-        self.code.store(self.base, self._place(flat), self.code.broadcast(value) if self.varies else value)
+        self.code.store(self.base, self._offset(flat), self.code.broadcast(value) if self.varies else value)
 
 
 def _mask_for(target: Slots | Buffer) -> Value | None:

@@ -18,7 +18,7 @@ def is_private(path: Path) -> bool:
     return not hasattr(os, "getuid") or (found.st_uid == os.getuid() and not found.st_mode & 0o022)
 
 
-def kept(key: str, make: Callable[[], bytes]) -> bytes:
+def get_or_make(key: str, make: Callable[[], bytes]) -> bytes:
     """The result of `make`, cached under `key`. An entry with a bad checksum is made again."""
     if folder is None:
         return make()

@@ -303,10 +303,10 @@ class Code:
         if not any(each.varies for each in operands):
             return function(*operands)
         parts = [function(*(self.lane(each, lane) for each in operands)) for lane in range(self.lanes)]
-        whole = Value(self, "poison", parts[0].dtype, True, -1)
+        vector = Value(self, "poison", parts[0].dtype, True, -1)
         for lane, part in enumerate(parts):
-            whole = self.pure(f"insertelement {whole}, {part}, i32 {lane}", part.dtype, True, whole, part)
-        return whole
+            vector = self.pure(f"insertelement {vector}, {part}, i32 {lane}", part.dtype, True, vector, part)
+        return vector
 
     def any_lane(self, condition: Value) -> Value:
         if not condition.varies:
@@ -326,9 +326,9 @@ class Code:
             return self.load(base, index, BYTE, fixed=fixed, wide=wide).differs(0)
 
         def one(index: Value) -> Value:
-            place = self.address(base, index, dtype)
-            text = f"load {self.type(dtype, wide)}, {place}, align {dtype.itemsize}"
-            return self.pure(text, dtype, wide, place) if fixed else self.ordered(text, dtype, wide)
+            address = self.address(base, index, dtype)
+            text = f"load {self.type(dtype, wide)}, {address}, align {dtype.itemsize}"
+            return self.pure(text, dtype, wide, address) if fixed else self.ordered(text, dtype, wide)
 
         return self.by_lane(one, index)
 

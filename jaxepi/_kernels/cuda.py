@@ -28,9 +28,9 @@ from jaxepi._kernels.rows import Check, Emitted, TargetKernel, interruptibly, ro
 
 TRIPLE, WARP, BLOCK = "nvptx64-nvidia-cuda", 32, 64
 # The driver reserves local memory for every thread that the GPU could hold, so only small arrays go there.
-_MAX_LOCAL_BYTES, _MOST_LOCAL_BYTES_AN_ARRAY = 16 << 10, 1 << 10
+_MAX_LOCAL_BYTES, _MAX_LOCAL_ARRAY_BYTES = 16 << 10, 1 << 10
 # An index into the arrays of a warp must fit into 31 bits, and the parameters of a kernel into 4 kB.
-_MAX_BYTES_AN_ARRAY, _MAX_ARRAYS = 1 << 25, 500
+_MAX_ARRAY_BYTES, _MAX_ARRAYS = 1 << 25, 500
 # The instructions between two polls of the host's flag, about a millisecond; and the fewest polls of a run.
 _POLL_INTERVAL, _MIN_POLLS = 1 << 18, 32
 
@@ -74,12 +74,12 @@ class _ThreadCode(KernelCode):
 
     def allocate(self, size: int, itemsize: int) -> Callable[[], tuple[Value, int]]:
         offset = self.scratch_bytes * WARP
-        if size <= min(_MOST_LOCAL_BYTES_AN_ARRAY, _MAX_LOCAL_BYTES - self._local_bytes):
+        if size <= min(_MAX_LOCAL_ARRAY_BYTES, _MAX_LOCAL_BYTES - self._local_bytes):
             self._local_bytes += size
             local = self.parameter(self.label(), POINTER)
             self.allocations.append(f"{local.name} = alloca [{size // itemsize} x i{8 * itemsize}]")
             return lambda: (local, 1)
-        if size > _MAX_BYTES_AN_ARRAY:
+        if size > _MAX_ARRAY_BYTES:
             raise Unsupported("the arrays of one run are too large for a thread of a GPU")
         self.scratch_bytes += -(-size // 8) * 8
         scratch, lane = self.parameter("scratch", POINTER), self.parameter("lane", INT64)
@@ -146,10 +146,10 @@ def with_prologue(program: Program, shared: int) -> tuple[Program, Program]:
         is_large = not all(is_small(each.shape) for each in eqn.outputs)
         if (is_large and eqn.name in RULES and RULES[eqn.name].cost) or not costly.isdisjoint(eqn.inputs):
             costly.update(eqn.outputs)
-    handed = [each for each in once.outputs if each in costly]
+    passed_on = [each for each in once.outputs if each in costly]
     rest = [eqn for eqn in program.eqns if costly.isdisjoint(eqn.outputs)]
-    prologue = Program(program.inputs[:shared], once.eqns, handed)
-    return prologue.pruned(), Program(handed + program.inputs, rest, program.outputs).pruned()
+    prologue = Program(program.inputs[:shared], once.eqns, passed_on)
+    return prologue.pruned(), Program(passed_on + program.inputs, rest, program.outputs).pruned()
 
 
 def to_ptx(text: str, capability: int) -> bytes:
@@ -269,8 +269,8 @@ class ThreadKernel(TargetKernel):
         prologue, rest = with_prologue(program, shared)
         self._prologue = _Entry(prologue, shared, self._gpu) if prologue.outputs else None
         self._main = _Entry(rest, len(prologue.outputs) + shared, self._gpu)
-        own = (*self.inputs[shared:], *self.outputs)
-        self.row_bytes = 1 + self._main.scratch_bytes + sum(x.size * x.dtype.itemsize for x in own)
+        per_row = (*self.inputs[shared:], *self.outputs)
+        self.row_bytes = 1 + self._main.scratch_bytes + sum(x.size * x.dtype.itemsize for x in per_row)
         self._stoppable = jax.jit(self._launch)
 
     def _packed(self, shared: Sequence[ArrayLike], xp: ModuleType) -> dict[str, Any]:
@@ -327,11 +327,11 @@ class ThreadKernel(TargetKernel):
             arguments: NumPy's arrays; the rows may also be on the device. Each number of rows compiles anew.
         """
         counts = np.array([1, _NEVER, count, count - min(_STRAGGLERS, count // 16), 0], INDEX)
-        packed, double = self._packed(arguments[: self.shared], np), jax.enable_x64.value
+        packed, x64 = self._packed(arguments[: self.shared], np), jax.enable_x64.value
         was_stopped = False
 
         def work() -> tuple[list[np.ndarray], np.ndarray]:
-            with jax.enable_x64(double), jax.default_device(self._device):
+            with jax.enable_x64(x64), jax.default_device(self._device):
                 done, is_done, results = self._stoppable(counts, packed, arguments[self.shared :])
             done, found = jax.device_get((done, [results[number] for number in wanted]))
             # If the prologue was interrupted, no row is valid.

@@ -31,10 +31,10 @@ _LN2 = 2 * arctangent(Fraction(1, 3), 1)
 
 
 @functools.cache
-def in_parts(number: Fraction, dtype: np.dtype, count: int = 2) -> tuple[float, ...]:
+def split_float(number: Fraction, dtype: np.dtype, count: int = 2) -> tuple[float, ...]:
     """Split a constant into `count` floats of this dtype, largest first, whose sum approximates it."""
     first = float(dtype.type(float(number)))
-    return (first, *in_parts(number - Fraction(first), dtype, count - 1)) if count else ()
+    return (first, *split_float(number - Fraction(first), dtype, count - 1)) if count else ()
 
 
 def significand(x: Value) -> int:
@@ -46,7 +46,7 @@ def _bias(x: Value) -> int:
     return int(np.finfo(x.dtype).maxexp) - 1
 
 
-def _rounder(x: Value) -> float:
+def _round_magic(x: Value) -> float:
     """The magic number whose addition rounds a float to an integer, which is then in the low bits."""
     return 1.5 * 2.0 ** significand(x)
 
@@ -75,13 +75,13 @@ def _clip(x: Value, least: float, most: float) -> Value:
     return where(x < least, least, where(x > most, most, x))
 
 
-def _power_of_two(whole: Value) -> Value:
-    return (bits_of(whole + (_rounder(whole) + _bias(whole))) << significand(whole)).view(whole.dtype)
+def _power_of_two(k: Value) -> Value:
+    return (bits_of(k + (_round_magic(k) + _bias(k))) << significand(k)).view(k.dtype)
 
 
 def _exp_parts(x: Value, extra: Value | None = None) -> tuple[Value, Value]:
     """k and m such that exp(x + extra) = 2**k * (1 + m)."""
-    high, low = in_parts(_LN2, x.dtype)
+    high, low = split_float(_LN2, x.dtype)
     x = _clip(x, -(_bias(x) + significand(x) + 7) * high, (_bias(x) + 4) * high)
     k = (x * (1 / high)).call("rint")
     r = fma(k, -low, fma(k, -high, x))
@@ -89,7 +89,7 @@ def _exp_parts(x: Value, extra: Value | None = None) -> tuple[Value, Value]:
     return k, fma(r * r, polynomial(r, [1 / math.factorial(n) for n in range(2, 14)]), r)
 
 
-def _scaled(x: Value, k: Value) -> Value:
+def _ldexp(x: Value, k: Value) -> Value:
     """x * 2**k, in two steps because 2**k itself may be out of range."""
     half = (k * 0.5).call("floor")
     return x * _power_of_two(half) * _power_of_two(k - half)
@@ -97,7 +97,7 @@ def _scaled(x: Value, k: Value) -> Value:
 
 def exp(x: Value, extra: Value | None = None) -> Value:
     k, m = _exp_parts(x, extra)
-    return _scaled(m + 1, k)
+    return _ldexp(m + 1, k)
 
 
 def expm1(x: Value) -> Value:
@@ -108,9 +108,9 @@ def expm1(x: Value) -> Value:
 
 def _log_parts(x: Value) -> tuple[Value, Value]:
     """k and f such that x = 2**k * (1 + f), with 1 + f between the square roots of 1/2 and 2."""
-    one, root, rounder = (bits_of(x.like(number)) for number in (1.0, math.sqrt(0.5), _rounder(x)))
+    one, root, rounder = (bits_of(x.like(number)) for number in (1.0, math.sqrt(0.5), _round_magic(x)))
     exponent = (bits_of(x) + (one - root)) >> significand(x)
-    k = (exponent + rounder).view(x.dtype) - (_rounder(x) + _bias(x))
+    k = (exponent + rounder).view(x.dtype) - (_round_magic(x) + _bias(x))
     return k, (bits_of(x) + one - (exponent << significand(x))).view(x.dtype) - 1
 
 
@@ -121,7 +121,7 @@ def _log_limits(x: Value, found: Value) -> Value:
 
 
 def log(x: Value) -> Value:
-    (k, f), (high, low) = _log_parts(x), in_parts(_LN2, x.dtype)
+    (k, f), (high, low) = _log_parts(x), split_float(_LN2, x.dtype)
     # log(1 + f) = 2 atanh(s), and 2 s = f - s f.
     s = f / (f + 2)
     rest = s * fma(s * s, polynomial(s * s, [2 / n for n in range(3, 23, 2)]), -f)
@@ -145,7 +145,7 @@ def _fast_two_sum(larger: Value, smaller: Value) -> tuple[Value, Value]:
 
 def _extended_log(x: Value) -> tuple[Value, Value]:
     """log(x) as a high and a low part, since `power` magnifies its error by up to 700."""
-    (k, f), ln2, two_thirds = _log_parts(x), in_parts(_LN2, x.dtype), in_parts(Fraction(2, 3), x.dtype)
+    (k, f), ln2, two_thirds = _log_parts(x), split_float(_LN2, x.dtype), split_float(Fraction(2, 3), x.dtype)
     below, below_low = _fast_two_sum(f.like(2), f)
     s = f / below
     s_low = fma(-s, below_low, fma(-s, below, f)) * fma(s, -0.5, 0.5)
@@ -155,9 +155,9 @@ def _extended_log(x: Value) -> tuple[Value, Value]:
     third_low = fma(fma(square_low, s, cube_low), two_thirds[0], fma(cube, two_thirds[1], third_low))
     rest = fma(cube * square, polynomial(square, [2 / n for n in range(5, 27, 2)]), third_low)
     series, series_low = _fast_two_sum(s * 2, third)
-    whole, whole_low = two_product(k, ln2[0])
-    high, low = _fast_two_sum(whole, series)
-    low = low + fma(k, ln2[1], whole_low) + series_low
+    k_ln2, k_ln2_low = two_product(k, ln2[0])
+    high, low = _fast_two_sum(k_ln2, series)
+    low = low + fma(k, ln2[1], k_ln2_low) + series_low
     return _fast_two_sum(high, low + fma(s_low, fma(square, 2, 2), rest))
 
 
@@ -181,7 +181,7 @@ def _payne_hanek(x: Value) -> tuple[Value, Value]:
     code, width = x.code, significand(x)
     count = _bias(x) // width + 4
     pieces = [int(2 ** (width * (n + 1)) / HALF_PI) % 2**width / 2**width for n in range(count)]
-    table, quarter = code.table(pieces, x.dtype), in_parts(HALF_PI, x.dtype)
+    table, quarter = code.table(pieces, x.dtype), split_float(HALF_PI, x.dtype)
 
     def add(number: Value, scaled: Value, high: Value, low: Value) -> list[Value]:
         for product in two_product(scaled, code.load(table, number, x.dtype, fixed=True)):
@@ -198,7 +198,7 @@ def _payne_hanek(x: Value) -> tuple[Value, Value]:
 
 def _sine(x: Value, quarters: int) -> Value:
     """sin(x + quarters * pi / 2)."""
-    parts = in_parts(HALF_PI, x.dtype, 3)
+    parts = split_float(HALF_PI, x.dtype, 3)
     k, r = (x * (1 / parts[0])).call("rint"), x
     for part in parts:
         r = fma(k, -part, r)
@@ -211,7 +211,7 @@ def _sine(x: Value, quarters: int) -> Value:
     k, r = (slot.get() for slot in slots)
     odd, even = ([(-1) ** (n // 2) / math.factorial(n) for n in range(first, 18, 2)] for first in (3, 2))
     sine, cosine = fma(r * r * r, polynomial(r * r, odd), r), fma(r * r, polynomial(r * r, even), 1)
-    quarter = bits_of(k + (_rounder(x) + quarters))
+    quarter = bits_of(k + (_round_magic(x) + quarters))
     sign = (quarter & 2) << (8 * x.dtype.itemsize - 2)
     return (bits_of(where((quarter & 1).equals(0), sine, cosine)) ^ sign).view(x.dtype)
 
@@ -236,7 +236,7 @@ def sinh(x: Value) -> Value:
 
 def cosh(x: Value) -> Value:
     k, m = _exp_parts(abs(x))
-    half = _scaled(m + 1, k - 1)
+    half = _ldexp(m + 1, k - 1)
     return half + 0.25 / half
 
 
@@ -256,7 +256,7 @@ def atan(x: Value) -> Value:
         (1.4, HALF_PI - _ATAN_HALF, a - 2, fma(a, 2, 1)),
         (2.5, HALF_PI, -1, a),
     ):
-        new, old = (numerator, denominator, *in_parts(angle, x.dtype)), (above, below, high, low)
+        new, old = (numerator, denominator, *split_float(angle, x.dtype)), (above, below, high, low)
         above, below, high, low = (where(a > first, *pair) for pair in zip(new, old, strict=True))
     t = above / below
     series = polynomial(t * t, [(-1) ** n / (2 * n + 1) for n in range(1, 21)])
@@ -265,7 +265,7 @@ def atan(x: Value) -> Value:
 
 def atan2(y: Value, x: Value) -> Value:
     angle = atan(where(y.equals(0) & x.equals(x), 0, where(abs(y).equals(abs(x)), 1, abs(y / x))))
-    high, low = in_parts(2 * HALF_PI, x.dtype)
+    high, low = split_float(2 * HALF_PI, x.dtype)
     return where(bits_of(x) < 0, high - (angle - low), angle).call("copysign", y)
 
 

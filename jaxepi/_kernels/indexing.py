@@ -87,29 +87,29 @@ def _iota(op: Operation, *, dimension: int, **_: object) -> Written:
     return lambda i: code.constant(0, INDEX).like(i[dimension]).to(dtype)
 
 
-# A shape, and for each index in it a place in the result and the value that goes there.
+# A shape, and for each index in it an index in the result and the value that goes there.
 _Piece = tuple[Shape, Callable[[Index], tuple[Index, Value]]]
 
 
-def _assembled(op: Operation, pieces: Sequence[_Piece]) -> Tensor:
+def _assemble(op: Operation, pieces: Sequence[_Piece]) -> Tensor:
     if is_small(op.shape):
         cells = dict(entry(i) for shape, entry in pieces for i in indices(op.code, shape))
         return Unrolled(op.shape, op.dtype, cells.__getitem__)
-    whole = Buffer(op.code, op.shape, op.dtype, op.varies)
+    result = Buffer(op.code, op.shape, op.dtype, op.varies)
     for shape, entry in pieces:
         for i in indices(op.code, shape):
-            whole.put(*entry(i))
-    return whole
+            result.put(*entry(i))
+    return result
 
 
 @rule("concatenate", "stack")
 def _concatenate(op: Operation, *parts: Tensor, dimension: int = 0, axis: int | None = None) -> Tensor:
     def entry(x: Tensor, first: int, i: Index) -> tuple[Index, Value]:
-        place = replaced(i, dimension, i[dimension] + first) if axis is None else inserted(i, axis, first)
-        return place, x[i]
+        target = replaced(i, dimension, i[dimension] + first) if axis is None else inserted(i, axis, first)
+        return target, x[i]
 
     firsts = itertools.accumulate((x.shape[dimension] if axis is None else 1 for x in parts), initial=0)
-    return _assembled(op, [(x.shape, partial(entry, x, n)) for x, n in zip(parts, firsts, strict=False)])
+    return _assemble(op, [(x.shape, partial(entry, x, n)) for x, n in zip(parts, firsts, strict=False)])
 
 
 def _padded(op: Operation, x: Tensor, padding_config: Sequence[Shape]) -> _Piece:
@@ -129,43 +129,43 @@ def _padded(op: Operation, x: Tensor, padding_config: Sequence[Shape]) -> _Piece
 
 @rule("pad")
 def _pad(op: Operation, x: Tensor, fill: Tensor, *, padding_config: Sequence[Shape]) -> Tensor:
-    return _assembled(op, [(op.shape, lambda i: (i, fill[()])), _padded(op, x, padding_config)])
+    return _assemble(op, [(op.shape, lambda i: (i, fill[()])), _padded(op, x, padding_config)])
 
 
 @rule("add_padded")
-def _add_padded(op: Operation, whole: Tensor, x: Tensor, *, padding_config: Sequence[Shape]) -> Tensor:
+def _add_padded(op: Operation, base: Tensor, x: Tensor, *, padding_config: Sequence[Shape]) -> Tensor:
     result, (shape, entry) = op.writable(0, op.varies), _padded(op, x, padding_config)
     for i in indices(op.code, shape):
-        place, value = entry(i)
-        result.put(place, result[place] + value)
+        target, value = entry(i)
+        result.put(target, result[target] + value)
     return result
 
 
-def _clamped(start: Value, room: int) -> tuple[int | Value, Value]:
-    """`start` clamped to an index from 0 to `room`, and whether it was in that range already."""
-    most = min(int(room), np.iinfo(start.dtype).max)
-    return minimum(maximum(start, 0), most).to(INDEX) if room else 0, (start >= 0) & (start <= most)
+def _clamp_start(start: Value, limit: int) -> tuple[int | Value, Value]:
+    """`start` clamped to an index from 0 to `limit`, and whether it was in that range already."""
+    most = min(int(limit), np.iinfo(start.dtype).max)
+    return minimum(maximum(start, 0), most).to(INDEX) if limit else 0, (start >= 0) & (start <= most)
 
 
-def _corner(starts: Sequence[Tensor], whole: Shape, part: Shape) -> list[int | Value]:
-    return [_clamped(start[()], n - m)[0] for start, n, m in zip(starts, whole, part, strict=True)]
+def _corner(starts: Sequence[Tensor], shape: Shape, part: Shape) -> list[int | Value]:
+    return [_clamp_start(start[()], n - m)[0] for start, n, m in zip(starts, shape, part, strict=True)]
 
 
-def _moved(index: Index, corner: Sequence[int | Value]) -> Index:
+def _offset(index: Index, corner: Sequence[int | Value]) -> Index:
     return tuple(at + first for at, first in zip(index, corner, strict=True))
 
 
 @rule("dynamic_slice", cost=0)
 def _dynamic_slice(op: Operation, x: Tensor, *starts: Tensor, **_: object) -> Written:
     corner = _corner(starts, x.shape, op.shape)
-    return lambda i: x[_moved(i, corner)]
+    return lambda i: x[_offset(i, corner)]
 
 
 @rule("dynamic_update_slice")
 def _dynamic_update_slice(op: Operation, x: Tensor, update: Tensor, *starts: Tensor) -> Tensor:
     result, corner = op.writable(0, op.varies), _corner(starts, x.shape, update.shape)
     for i in indices(op.code, update.shape):
-        result.put(_moved(i, corner), update[i])
+        result.put(_offset(i, corner), update[i])
     return result
 
 
@@ -179,23 +179,23 @@ def _locate(
     window_axes, collapsed, start_axes, batching, starts_batching = numbers
     batch = tuple(at for axis, at in enumerate(index) if axis not in window_axes)
     spanned = [axis for axis in range(len(shape)) if axis not in (*collapsed, *batching)]
-    place: dict[int, int | Value] = dict.fromkeys(range(len(shape)), 0)
-    place.update(zip(spanned, (index[axis] for axis in window_axes), strict=True))
-    place.update(zip(batching, (batch[axis] for axis in starts_batching), strict=True))
+    target: dict[int, int | Value] = dict.fromkeys(range(len(shape)), 0)
+    target.update(zip(spanned, (index[axis] for axis in window_axes), strict=True))
+    target.update(zip(batching, (batch[axis] for axis in starts_batching), strict=True))
     inside = None
     for number, axis in enumerate(start_axes):
-        start, fits = _clamped(starts[*batch, number], shape[axis] - window[axis])
-        place[axis], inside = place[axis] + start, fits if inside is None else inside & fits
-    return tuple(place.values()), inside
+        start, fits = _clamp_start(starts[*batch, number], shape[axis] - window[axis])
+        target[axis], inside = target[axis] + start, fits if inside is None else inside & fits
+    return tuple(target.values()), inside
 
 
 @rule("gather", rereads=True)
 def _gather(op: Operation, x: Tensor, starts: Tensor, *, slice_sizes: Shape, **params: Any) -> Written:
     def element(i: Index) -> Value:
-        place, inside = _locate(i, starts, x.shape, slice_sizes, params["dimension_numbers"])
+        target, inside = _locate(i, starts, x.shape, slice_sizes, params["dimension_numbers"])
         if inside is None or params["mode"].name != "FILL_OR_DROP":
-            return x[place]
-        return where(inside, x[place], params["fill_value"])
+            return x[target]
+        return where(inside, x[target], params["fill_value"])
 
     return element
 
@@ -210,7 +210,7 @@ def _scatter(op: Operation, x: Tensor, starts: Tensor, updates: Tensor, **params
     window = tuple(1 if axis in (*collapsed, *batching) else next(lengths) for axis in range(len(x.shape)))
     result = op.writable(0, op.varies)
     for i in indices(op.code, updates.shape) if all(x.shape) else ():
-        place, inside = _locate(i, starts, x.shape, window, dimension_numbers)
-        value = COMBINE[kind](result[place], updates[i]) if kind else updates[i]
-        result.put(place, value, None if params["mode"].name == "CLIP" else inside)
+        target, inside = _locate(i, starts, x.shape, window, dimension_numbers)
+        value = COMBINE[kind](result[target], updates[i]) if kind else updates[i]
+        result.put(target, value, None if params["mode"].name == "CLIP" else inside)
     return result

@@ -63,16 +63,16 @@ class Operation:
         self.shape, self.dtype = eqn.outputs[0].shape, eqn.outputs[0].dtype
         self.varies = any(each.varies for each in operands)
 
-    def in_place(self, place: int, varies: bool) -> Buffer | None:
-        """The operand at `place`, if it is a buffer that can be updated in place: nothing else reads it."""
-        tensor, frame = self.operands[place], self.frame
+    def in_place(self, n: int, varies: bool) -> Buffer | None:
+        """The operand at `n`, if it is a buffer that can be updated in place: nothing else reads it."""
+        tensor, frame = self.operands[n], self.frame
         if not isinstance(tensor, Buffer) or tensor.varies != varies or is_small(tensor.shape):
             return None
-        others = (*self.operands[:place], *self.operands[place + 1 :], *frame.live.values(), *frame.borrowed)
+        others = (*self.operands[:n], *self.operands[n + 1 :], *frame.live.values(), *frame.borrowed)
         return None if any(id(tensor) in other.reads for other in others) else tensor
 
-    def writable(self, place: int, varies: bool) -> Buffer:
-        return self.in_place(place, varies) or self.code.copy(self.operands[place], varies)
+    def writable(self, n: int, varies: bool) -> Buffer:
+        return self.in_place(n, varies) or self.code.copy(self.operands[n], varies)
 
 
 class _Frame:
@@ -209,9 +209,9 @@ def _scan(op: Operation, *operands: Tensor, **params: Any) -> list[Tensor]:
             for x in operands[len(fixed) + count :]
         ]
         after = interpret(code, params["body"], [*fixed, *now, *rows], now)
-        for whole, row in zip(stacked, after[count:], strict=True):
+        for stack, row in zip(stacked, after[count:], strict=True):
             for i in indices(code, row.shape):
-                whole.put((at, *i), row[i])
+                stack.put((at, *i), row[i])
         _update_carry(op, state, after[:count])
         code.check_interrupt()
     return [*state, *stacked]

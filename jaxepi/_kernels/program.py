@@ -41,10 +41,10 @@ _LOOPS = "while", "scan"
 def eval_with(
     code: Jaxpr | ClosedJaxpr,
     arguments: Sequence[object],
-    take: Callable[[JaxprEqn, list[Any]], Any],
+    rule: Callable[[JaxprEqn, list[Any]], Any],
     consts: Sequence[object] | None = None,
 ) -> list[Any]:
-    """The results of `code`. `take(equation, operands)` returns the list of each equation's results."""
+    """The results of `code`. `rule(equation, operands)` returns the list of each equation's results."""
     jaxpr, consts = getattr(code, "jaxpr", code), getattr(code, "consts", ()) if consts is None else consts
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *arguments), strict=True))
 
@@ -52,7 +52,7 @@ def eval_with(
         return atom.val if isinstance(atom, Literal) else known[atom]
 
     for step in jaxpr.eqns:
-        known.update(zip(step.outvars, take(step, [*map(read, step.invars)]), strict=True))
+        known.update(zip(step.outvars, rule(step, [*map(read, step.invars)]), strict=True))
     return [*map(read, jaxpr.outvars)]
 
 
@@ -156,17 +156,17 @@ class Program:
         """
         shared, others = self.inputs[:count], self.inputs[count:]
         varying = set(others)
-        common, own = list[Equation](), list[Equation]()
+        common, per_row = list[Equation](), list[Equation]()
         for eqn in self.eqns:
             if varying.isdisjoint(eqn.inputs) and not stays(eqn):
                 common.append(eqn)
             else:
-                own.append(eqn)
+                per_row.append(eqn)
                 varying.update(eqn.outputs)
         made = {*shared, *(each for eqn in common for each in eqn.outputs)}
-        read = dict.fromkeys([*(each for eqn in own for each in eqn.inputs), *self.outputs])
-        handed = [each for each in read if each in made]
-        return Program(shared, common, handed), Program(handed + others, own, self.outputs)
+        read = dict.fromkeys([*(each for eqn in per_row for each in eqn.inputs), *self.outputs])
+        passed_on = [each for each in read if each in made]
+        return Program(shared, common, passed_on), Program(passed_on + others, per_row, self.outputs)
 
 
 def loop_varies(given: list[bool], test: Program, body: Program, carry: slice, **_: object) -> list[bool]:
@@ -298,13 +298,13 @@ def _live(eqns: list[Equation], outputs: list[Variable]) -> list[Equation]:
     wanted, kept = set(outputs), []
     for eqn in reversed(eqns):
         if not wanted.isdisjoint(eqn.outputs):
-            eqn = _narrowed(eqn, [each in wanted for each in eqn.outputs]) if _inner(eqn) else eqn
+            eqn = _prune_operands(eqn, [each in wanted for each in eqn.outputs]) if _inner(eqn) else eqn
             wanted.update(eqn.inputs)
             kept.append(eqn)
     return kept[::-1]
 
 
-def _narrowed(eqn: Equation, wanted: list[bool]) -> Equation:
+def _prune_operands(eqn: Equation, wanted: list[bool]) -> Equation:
     """A loop or a branch without the operands and results that the `wanted` results do not need."""
     params = eqn.params
     if eqn.name == "cond":
@@ -344,13 +344,13 @@ def _fuse_eqns(eqns: list[Equation], outputs: list[Variable]) -> list[Equation]:
             pads[result] = eqn
         elif eqn.name == "add_any" and not pads.keys().isdisjoint(eqn.inputs):
             # Reverse mode turns each slice into a pad and an add, which need not pass over the whole array.
-            whole, part = eqn.inputs if eqn.inputs[1] in pads else eqn.inputs[::-1]
-            eqn = Equation("add_padded", [whole, pads[part].inputs[0]], eqn.outputs, pads[part].params)
+            base, part = eqn.inputs if eqn.inputs[1] in pads else eqn.inputs[::-1]
+            eqn = Equation("add_padded", [base, pads[part].inputs[0]], eqn.outputs, pads[part].params)
         elif eqn.name in ("add", "add_any", "sub") and result.dtype.kind == "f":
-            for place in (1, 0):
-                product, other = eqn.inputs[place], eqn.inputs[1 - place]
+            for side in (1, 0):
+                product, other = eqn.inputs[side], eqn.inputs[1 - side]
                 if product in products and product.shape == result.shape:
-                    name = "multiply_add" if eqn.name != "sub" else ("multiply_sub", "sub_product")[place]
+                    name = "multiply_add" if eqn.name != "sub" else ("multiply_sub", "sub_product")[side]
                     eqn = Equation(name, [*products[product].inputs, other], eqn.outputs, {})
                     break
         fused.append(eqn)

@@ -29,7 +29,7 @@ class Design:
     The product of two designs has every combination of their runs.
     """
 
-    # As it stands, this is one run in which nothing varies.
+    # The defaults describe a single run in which nothing varies.
     _names: tuple[str, ...] = ()
     # The axes of the result, and their lengths.
     _sizes: Mapping[str, int] = MappingProxyType({})
@@ -90,9 +90,9 @@ class Listed(Design):
                 raise InputError(
                     f"{name!r} needs a list of at least one value. A fixed value goes in parameters."
                 )
-        self._sizes = self._laid_out({name: len(listed) for name, listed in self._values.items()})
+        self._sizes = self._axis_sizes({name: len(listed) for name, listed in self._values.items()})
 
-    def _laid_out(self, lengths: dict[str, int]) -> dict[str, int]:
+    def _axis_sizes(self, lengths: dict[str, int]) -> dict[str, int]:
         if len(set(lengths.values())) > 1:
             found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
             raise InputError(
@@ -110,12 +110,12 @@ class Listed(Design):
             require_within(ends[~np.isnan(ends)], address.domain, f"Each value of {address.name!r}")
             return address.name, listed
 
-        own, is_long = copy.copy(self), sum(map(np.size, self._values.values())) > _NUMBERS_FOR_THREADS
+        design, is_long = copy.copy(self), sum(map(np.size, self._values.values())) > _NUMBERS_FOR_THREADS
         with ThreadPoolExecutor(cores()) as pool:
-            own._values = self._values | dict(
+            design._values = self._values | dict(
                 pool.map(checked, addresses) if is_long else map(checked, addresses)
             )
-        return own
+        return design
 
     def _drawn(self, block: range) -> dict[str, np.ndarray] | Drawn:
         return {name: listed[block.start : block.stop] for name, listed in self._values.items()}
@@ -129,7 +129,7 @@ class Listed(Design):
 class Crossed(Listed):
     """Every combination of the listed values, the last input changing fastest."""
 
-    def _laid_out(self, lengths: dict[str, int]) -> dict[str, int]:
+    def _axis_sizes(self, lengths: dict[str, int]) -> dict[str, int]:
         self._axes = self._values = {name: listed.copy() for name, listed in self._values.items()}
         return lengths
 
@@ -138,8 +138,8 @@ class Crossed(Listed):
 
 
 def _combinations(names: tuple[str, ...], values: Mapping[str, Array], numbers: Array) -> dict[str, Array]:
-    places = numbers.__array_namespace__().unravel_index(numbers, [len(values[name]) for name in names])
-    return {name: values[name][place] for name, place in zip(names, places, strict=True)}
+    indices = numbers.__array_namespace__().unravel_index(numbers, [len(values[name]) for name in names])
+    return {name: values[name][index] for name, index in zip(names, indices, strict=True)}
 
 
 class Axis(Listed):
@@ -174,12 +174,12 @@ class CrossedDesigns(Design):
         return CrossedDesigns([p._at(tuple(a for a in addresses if a.name in p._names)) for p in self._parts])
 
     def _drawn(self, block: range) -> dict[str, np.ndarray]:
-        places = np.unravel_index(np.arange(block.start, block.stop), tuple(map(len, self._parts)))
+        indices = np.unravel_index(np.arange(block.start, block.stop), tuple(map(len, self._parts)))
         rows: dict[str, np.ndarray] = {}
-        for part, place in zip(self._parts, places, strict=True):
-            for name, values in part._rows(range(place.min(), place.max() + 1)).items():
-                own = values[place - place.min()]
-                rows[name] = np.where(np.isnan(rows[name]), own, rows[name]) if name in rows else own
+        for part, index in zip(self._parts, indices, strict=True):
+            for name, values in part._rows(range(index.min(), index.max() + 1)).items():
+                column = values[index - index.min()]
+                rows[name] = np.where(np.isnan(rows[name]), column, rows[name]) if name in rows else column
         return rows
 
     def _describe(self) -> dict[str, object]:
@@ -194,9 +194,9 @@ class Quasirandom(Design):
         self._points = sobol_tables(len(self._names), n, seed)
 
     def _at(self, addresses: tuple[Address, ...]) -> Design:
-        own = copy.copy(self)
-        own._ranges = self._ranges.at(addresses)
-        return own
+        design = copy.copy(self)
+        design._ranges = self._ranges.at(addresses)
+        return design
 
     def _drawn(self, block: range) -> dict[str, np.ndarray] | Drawn:
         return self._ranges.drawn(sobol_points, self._points, np.arange(block.start, block.stop))

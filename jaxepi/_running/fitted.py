@@ -1,4 +1,4 @@
-"""A fit in the place of a model, and its estimates in the place of parameters."""
+"""Passing a fit as the model: its estimates become the parameters and the initial state."""
 
 import datetime
 from collections.abc import Callable, Iterable, Mapping
@@ -25,13 +25,13 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import is_traced
 from jaxepi._model.parameter import require_within
 
-# From how many, and a seed, to that many values of each unknown.
+# `draw(count, seed)` returns `count` draws of each unknown.
 Draw = Callable[[int, int], dict[str, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
 class StoredDraws:
-    """The draws in a fit's folder. Whatever the seed, a call gets the first of them."""
+    """The draws saved in a fit's folder. A call returns the first `count`, whatever the seed."""
 
     rows: Mapping[str, np.ndarray]
     size: int
@@ -39,7 +39,7 @@ class StoredDraws:
     def __call__(self, count: int, seed: int) -> dict[str, np.ndarray]:
         if count > self.size:
             raise InputError(
-                f"The folder of this fit holds {self.size} draws, and not {count}. Ask for fewer, "
+                f"The folder of this fit holds {self.size} draws, not {count}. Ask for fewer, "
                 f"or keep more with fit.save(folder, draws={count})."
             )
         return {name: each[:count].copy() for name, each in self.rows.items()}
@@ -54,8 +54,8 @@ class Fitted:
 
     Attributes:
         parameters, initial, population: As the fit was given them.
-        days: The length of its window, at whose end scenarios begin.
-        estimates: The model's unknowns.
+        days: The length of the fitted period. Scenarios begin at its end.
+        estimates: The point estimate of each of the model's unknowns.
         draw: `None` for a folder that holds no draws.
         overrides: The inputs that the caller of the analysis has set.
     """
@@ -80,9 +80,9 @@ class Fitted:
 
         states = [f"initial.{name}" for name in self.model.states]
 
-        def whole(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        def round_people(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
             return {
-                k: x if _whole(self.model, k) in (*self.model.parameters, *states) else np.round(x)
+                k: x if _base_name(self.model, k) in (*self.model.parameters, *states) else np.round(x)
                 for k, x in values.items()
             }
 
@@ -95,33 +95,33 @@ class Fitted:
             self,
             initial=initial | {x: y.round() for x, y in people_in(self.model, initial).items()} | rules,
             population=None if population is None else population.round(),
-            estimates=whole(self.estimates),
-            draw=draw and (lambda count, seed: whole(draw(count, seed))),
+            estimates=round_people(self.estimates),
+            draw=draw and (lambda count, seed: round_people(draw(count, seed))),
         )
 
     def draws(
         self, rows: Mapping[str, np.ndarray], inputs: Inputs, varied: Iterable[str]
     ) -> dict[str, np.ndarray]:
-        """Drawn `rows`, without the inputs, or the elements of them, that the caller sets or varies."""
+        """The draws `rows`, minus any inputs or array elements that the caller sets or varies."""
         others = [locate(self.model, inputs, name) for name in (*self.overrides, *varied)]
         kept = {}
         for name in self.estimates:
             address, values = locate(self.model, inputs, name), np.asarray(rows[name], float)
-            taken = np.zeros(address.whole, bool)
+            is_set = np.zeros(address.whole, bool)
             for other in others:
                 if (other.part, other.key) == (address.part, address.key):
-                    taken[other._slices] = True
-            if not (taken := taken[address._slices]).any():
+                    is_set[other._slices] = True
+            if not (is_set := is_set[address._slices]).any():
                 kept[name] = values
                 continue
-            columns = np.broadcast_to(values.reshape(len(values), -1), (len(values), taken.size)).T
-            each = zip(elements(self.model, address), columns, taken.ravel(), strict=True)
-            kept |= {element: column for element, column, is_taken in each if not is_taken}
+            columns = np.broadcast_to(values.reshape(len(values), -1), (len(values), is_set.size)).T
+            each = zip(elements(self.model, address), columns, is_set.ravel(), strict=True)
+            kept |= {element: column for element, column, skip in each if not skip}
         return kept
 
 
 class FitLike(Protocol):
-    """What may stand for its model: a `Fit`, or a result of `abc` or `read_fit`."""
+    """What can be passed as a model: a `Fit`, or a result of `abc` or `read_fit`."""
 
     @property
     def _fitted(self) -> Fitted: ...
@@ -151,27 +151,25 @@ def expand_fit(call: Given, whole_people: bool = False) -> Given:
     if fitted.is_poor:
         warn("These results rest on a poor fit, so do not rely on them. See its verdict.")
     model, fitted = fitted.model, fitted.rounded() if whole_people else fitted
-    own = dict(as_mapping(call.parameters, "parameters", "{'beta': 0.3}"))
+    explicit = dict(as_mapping(call.parameters, "parameters", "{'beta': 0.3}"))
     initial = as_initial(call.initial)
-    people = {initial_compartment(model, name) for name in initial}
+    placed = {initial_compartment(model, name) for name in initial}
     replaced = {
-        *own,
-        *(f"initial.{name}" for name in people),
+        *explicit,
+        *(f"initial.{name}" for name in placed),
         *["population"] * (call.population is not None),
     }
-    estimates = {name: each for name, each in fitted.estimates.items() if _whole(model, name) not in replaced}
-    addressed = {name: own.pop(name) for name in list(own) if _is_address(model, name)}
-    # An estimate that is set again must come after any that overlap it.
-    given = {**fitted.parameters, **own, **{k: x for k, x in estimates.items() if k not in addressed}}
+    estimates = {name: x for name, x in fitted.estimates.items() if _base_name(model, name) not in replaced}
+    addressed = {name: explicit.pop(name) for name in list(explicit) if _is_address(model, name)}
+    # The caller's addresses come last, so that they override any estimate that they overlap.
+    given = {**fitted.parameters, **explicit, **{k: x for k, x in estimates.items() if k not in addressed}}
     if fitted.start and call.start is not None and as_date(call.start, "start") != fitted.start:
         warn(
             f"The fit's initial state holds on {fitted.start}. With another start it is moved to that date, "
             "and so is every fitted time. To see later days only, leave out start= and give times=."
         )
-    kept = {
-        name: each for name, each in fitted.initial.items() if initial_compartment(model, name) not in people
-    }
-    if ENDEMIC in kept and is_rule(model, ENDEMIC, None) and people - kept.keys():
+    kept = {name: x for name, x in fitted.initial.items() if initial_compartment(model, name) not in placed}
+    if ENDEMIC in kept and is_rule(model, ENDEMIC, None) and placed - kept.keys():
         del kept[ENDEMIC]
     return Given(
         model,
@@ -183,7 +181,7 @@ def expand_fit(call: Given, whole_people: bool = False) -> Given:
     )
 
 
-def _whole(model: Model, name: str) -> str:
+def _base_name(model: Model, name: str) -> str:
     """The parameter, `initial.X` or `population` that an address points into."""
     head, _, tail = name.partition("[")[0].partition(".")
     return f"initial.{initial_compartment(model, tail)}" if head == "initial" else head
@@ -209,13 +207,13 @@ def apply_addresses(
     addressed = {k: x for k, x in parameters.items() if k not in plain and not series_field(k)[1]}
     if not addressed:
         return plain, initial, population
-    wholes = {_whole(model, name) for name in addressed}
-    for name in wholes - plain.keys():
+    bases = {_base_name(model, name) for name in addressed}
+    for name in bases - plain.keys():
         # A fit gives a schedule as times and values. Only `Piecewise` has one more value than times.
         if f"{name}.times" in addressed and f"{name}.values" in addressed:
             times, values = addressed[f"{name}.times"], addressed[f"{name}.values"]
             plain[name] = (Smooth if np.shape(times) == np.shape(values)[:1] else Piecewise)(times, values)
-    touched = {name: value for name, value in plain.items() if name in wholes}
+    touched = {name: value for name, value in plain.items() if name in bases}
     inputs = resolve_inputs(
         model, touched, initial, population, start, horizon, (*model.parameters, "population")
     )
@@ -228,12 +226,12 @@ def apply_addresses(
         if isinstance(value, np.ndarray):
             require_within(value, address.domain, f"Parameter {name!r}")
         inputs = address.set(inputs, value)
-    for name in wholes & set(model.parameters):
+    for name in bases & set(model.parameters):
         plain[name] = value = inputs.parameters[name]
         if isinstance(value, Schedule) and not is_traced(value.times) and not value._ordered(value.times):
-            raise InputError(f"The times of {name!r} must rise, but they would be {value.times}.")
-    if any(name.startswith("initial.") for name in wholes):
+            raise InputError(f"The times of {name!r} must increase, but they would be {value.times}.")
+    if any(name.startswith("initial.") for name in bases):
         given = as_initial(initial)
-        initial = {k: x for k, x in given.items() if f"initial.{initial_compartment(model, k)}" not in wholes}
-        initial |= {name: people for name, people in inputs.initial.items() if f"initial.{name}" in wholes}
-    return plain, initial, inputs.population if "population" in wholes else population
+        initial = {k: x for k, x in given.items() if f"initial.{initial_compartment(model, k)}" not in bases}
+        initial |= {name: people for name, people in inputs.initial.items() if f"initial.{name}" in bases}
+    return plain, initial, inputs.population if "population" in bases else population

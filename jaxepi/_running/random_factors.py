@@ -26,7 +26,7 @@ _WALK, _FLUCTUATION = 2 << 33, 3 << 33
 
 
 class RandomFactor(NamedTuple):
-    """A factor that changes by chance: its parameter, its place among the model's, and its spreads."""
+    """A factor that changes by chance: its parameter, its index among the model's, and its spreads."""
 
     factor: str
     number: int
@@ -85,9 +85,9 @@ def with_daily_factors(setting: Setting) -> Setting:
 
 def with_drawn_factors(model: Model, inputs: Inputs, key: Array) -> Inputs:
     """The inputs of one run. Its random walks start from 1 at time 0, as those of a filter's particles do."""
-    drawn = {}
+    factors = {}
     for each in random_factors(model):
         if isinstance(daily := inputs.parameters[each.factor], Piecewise):
             values, _ = each.drawn(inputs, np.zeros(()), jnp.arange(len(daily.values) + 1.0), key)
-            drawn[each.factor] = Piecewise._of(daily.times, values)
-    return replace(inputs, parameters=inputs.parameters | drawn)
+            factors[each.factor] = Piecewise._of(daily.times, values)
+    return replace(inputs, parameters=inputs.parameters | factors)

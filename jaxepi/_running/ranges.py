@@ -15,9 +15,9 @@ from jaxepi._running.driver import Partial
 
 # Names alone, which take their declared bounds, or a range for each name.
 Ranges = Sequence[str] | Mapping[str, object]
-# Those, and for a pair of names their rank correlation.
+# The same, plus a rank correlation for any pair of names.
 CorrelatedRanges = Ranges | Mapping[str | tuple[str, str], object]
-# From tables and the numbers of some points to each of their coordinates in the unit cube.
+# `points(tables, indices)` returns each coordinate of those points of the unit cube.
 Points = Callable[..., Sequence[Array]]
 _BITS, _DIGIT_BITS = 32, 11
 
@@ -31,11 +31,11 @@ class Range:
     log: bool = False
     distribution: Any = None
 
-    def quantile(self, shares: np.ndarray) -> np.ndarray:
+    def quantile(self, uniforms: np.ndarray) -> np.ndarray:
         if self.distribution is not None:
             inverse = getattr(self.distribution, "ppf", None) or self.distribution.icdf
-            return np.asarray(inverse(np.clip(shares, 1e-15, 1 - 1e-15)), float)
-        return np.asarray(_between(self.low, self.high, self.log, shares))
+            return np.asarray(inverse(np.clip(uniforms, 1e-15, 1 - 1e-15)), float)
+        return np.asarray(_between(self.low, self.high, self.log, uniforms))
 
     def describe(self) -> str:
         if self.distribution is None:
@@ -44,19 +44,19 @@ class Range:
         return f"a distribution with the 1%, 30%, 70% and 99% quantiles {quantiles}"
 
 
-def _between(low: Array | float, high: Array | float, log: bool, shares: Array) -> Array:
-    xp = shares.__array_namespace__()
+def _between(low: Array | float, high: Array | float, log: bool, uniforms: Array) -> Array:
+    xp = uniforms.__array_namespace__()
     if log:
-        return xp.clip(low * (high / low) ** shares, low, high)
+        return xp.clip(low * (high / low) ** uniforms, low, high)
     # The absolute value keeps a device from fusing this into an FMA, so that it rounds as NumPy does.
-    return xp.minimum(low + xp.abs((high - low) * shares), high)
+    return xp.minimum(low + xp.abs((high - low) * uniforms), high)
 
 
 def _quantiles(
     points: Points, logs: tuple[tuple[str, bool], ...], tables: tuple[object, Array], numbers: Array
 ) -> dict[str, Array]:
     columns = zip(logs, tables[1], points(tables[0], numbers), strict=True)
-    return {name: _between(low, high, log, shares) for (name, log), (low, high), shares in columns}
+    return {name: _between(low, high, log, uniforms) for (name, log), (low, high), uniforms in columns}
 
 
 @dataclass(frozen=True)
@@ -98,9 +98,9 @@ class JointRanges:
 
     def _normal_correlations(self) -> np.ndarray:
         """The correlations of normal variables whose ranks have those of Spearman (Kruskal 1958)."""
-        matrix, place = np.eye(len(self.given)), list(self.given).index
+        matrix, index = np.eye(len(self.given)), list(self.given).index
         for (one, other), value in self.correlations.items():
-            matrix[place(one), place(other)] = matrix[place(other), place(one)] = value
+            matrix[index(one), index(other)] = matrix[index(other), index(one)] = value
         return np.where(matrix == 1, 1, 2 * np.sin(np.pi / 6 * matrix))
 
     def at(self, addresses: Iterable[Address]) -> "JointRanges":
@@ -111,15 +111,15 @@ class JointRanges:
     def ranges(self) -> dict[str, Range]:
         return {name: span for name, span in self.given.items() if span is not None}
 
-    def rows(self, shares: Sequence[Array] | np.ndarray) -> dict[str, np.ndarray]:
+    def rows(self, u: Sequence[Array] | np.ndarray) -> dict[str, np.ndarray]:
         """The inputs at points of the unit cube, which has a row for each input."""
         if self.correlations:
             from scipy import special
 
             # Summed in order, as a matrix product is not, so that a run's bits do not depend on its block.
-            terms = zip(np.linalg.cholesky(self._normal_correlations()).T, special.ndtri(shares), strict=True)
-            shares = special.ndtr(sum(np.outer(*each) for each in terms))
-        columns = zip(self.ranges.items(), shares, strict=True)
+            terms = zip(np.linalg.cholesky(self._normal_correlations()).T, special.ndtri(u), strict=True)
+            u = special.ndtr(sum(np.outer(*each) for each in terms))
+        columns = zip(self.ranges.items(), u, strict=True)
         return {name: span.quantile(np.asarray(column)) for (name, span), column in columns}
 
     def drawn(self, points: Points, tables: object, numbers: object) -> dict[str, np.ndarray] | Drawn:
@@ -217,13 +217,11 @@ def sobol_points(tables: Array, numbers: Array, scrambles: int = 1) -> list[Arra
         scrambles: The number of interleaved sequences. Their tables are concatenated along the last axis.
     """
     index, offset = numbers // scrambles, numbers % scrambles << _DIGIT_BITS
-    digits = [
-        offset + (index >> _DIGIT_BITS * place & 2**_DIGIT_BITS - 1) for place in range(tables.shape[1])
-    ]
+    digits = [offset + (index >> _DIGIT_BITS * k & 2**_DIGIT_BITS - 1) for k in range(tables.shape[1])]
     points = []
-    for places in tables:
-        word = places[0][digits[0]]
-        for table, digit in zip(places[1:], digits[1:], strict=True):
+    for by_digit in tables:
+        word = by_digit[0][digits[0]]
+        for table, digit in zip(by_digit[1:], digits[1:], strict=True):
             word = word ^ table[digit]
         points.append((word.astype(float) + 0.5) * 2.0**-_BITS)
     return points

@@ -95,7 +95,7 @@ def side_by_side(outputs: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def _peak_days(outputs: Outputs) -> Outputs:
-    """In place of each output that is a peak or its day, that day; with the records that it adds."""
+    """`outputs` with only the day of each peak, and with the records that those days need."""
     peaks = ((name, each) for name, each in outputs.named if isinstance(each, Record) and "peak" in each.kind)
     named = tuple((name, each._replace(kind="peak_day")) for name, each in peaks)
     added = (day for _, day in named if day.name not in outputs.model.derived)
@@ -122,25 +122,25 @@ class Runner:
         self, rows: Rows | Drawn, device: jax.Device | None = None
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Each output for these rows, NaN where a run failed, and each run's status."""
-        out = self._room(count_of(rows))
+        out = self._allocate(count_of(rows))
         return out, self.fill(rows, device, out)[0]
 
-    def _room(self, count: int) -> dict[str, np.ndarray]:
+    def _allocate(self, count: int) -> dict[str, np.ndarray]:
         return {name: np.empty((count, *x), self.setting.accuracy.dtype) for name, x in self.shapes.items()}
 
     def rising_shares(self, rows: Rows) -> dict[str, float]:
-        """For each peak that lies on the last saved time in some of these rows, the share of those."""
+        """For each peak that falls on the last saved time in any row, the fraction of rows where it does."""
         if not _peak_days(self.simulator.outputs).named:
             return {}
-        _, rising = self.fill(rows, None, self._room(count_of(rows)))
+        _, rising = self.fill(rows, None, self._allocate(count_of(rows)))
         return {name: count / count_of(rows) for name, count in rising.items() if count}
 
     def fill(
         self, rows: Rows | Drawn, device: jax.Device | None, out: Rows
     ) -> tuple[np.ndarray, dict[str, int]]:
-        """Write the outputs into `out`, in which those of counts may have room for every saved time.
+        """Write the outputs into `out`. A flow's counts there may have an entry for every saved time.
 
-        Returns each run's status, and for each peak the number of runs in which it lies on the last of those.
+        Returns each run's status, and for each peak the number of runs in which it falls on the last time.
         """
         rows = typed(rows if isinstance(rows, Drawn) else dict(rows), self.setting.accuracy.dtype)
         results, days = [out[name] for name in self.shapes], _peak_days(self.simulator.outputs)

@@ -43,7 +43,7 @@ class _Added(NamedTuple):
     """A measure as one scenario gives it.
 
     Attributes:
-        start: The parameter that holds the time or the threshold of its start; `never` is one not reached.
+        start: The parameter for its start time or threshold; `never` is a value that is never reached.
         values: Its parameters, with dates as days.
         form: What must be equal in all scenarios that share it.
     """
@@ -55,11 +55,11 @@ class _Added(NamedTuple):
     never: float
     values: dict[str, Array | Schedule]
     form: object
-    makes_v: bool
+    adds_v: bool
 
 
-def _added(setting: Setting, label: str, changes: Mapping[str, Any], origin: float) -> Iterator[_Added]:
-    """Each measure of a scenario, checked by adding it to the model alone with the scenario's others."""
+def _measures_of(setting: Setting, label: str, changes: Mapping[str, Any], origin: float) -> Iterator[_Added]:
+    """Each measure of a scenario, checked by adding it to the model with only that scenario's others."""
     model, horizon = setting.model, float(setting.times[-1])
     begins = origin if "start" in model.parameters else changes.get("start", origin)
     for kind in (key for key in changes if key in MEASURES and key not in model.parameters):
@@ -79,22 +79,22 @@ def _added(setting: Setting, label: str, changes: Mapping[str, Any], origin: flo
             never = measure.start.sign * _HUGE if measure and isinstance(measure.start, Condition) else _NEVER
             fixed = {key: repr(each) for key, each in arguments.items() if key not in _NUMBERS}
             form = kind, fixed, str(measure), {key: np.shape(at_one_time(x)) for key, x in values.items()}
-            makes_v = model.compartments != before.compartments
-            yield _Added(kind, arguments, name, start, never, values, form, makes_v)
+            adds_v = model.compartments != before.compartments
+            yield _Added(kind, arguments, name, start, never, values, form, adds_v)
 
 
 def with_measures(setting: Setting, scenarios: Scenarios, origin: float) -> tuple[Setting, Scenarios]:
     """A setting whose model has every scenario's measures, and scenarios that set their parameters."""
     model, shared = setting.model, dict[str, _Added]()
     values = defaultdict[str, dict[str, Array | Schedule]](dict)
-    for label, each in ((x, y) for x in scenarios for y in _added(setting, x, scenarios[x], origin)):
-        if each.makes_v and (campaign := next((x for x in shared.values() if x.makes_v), None)):
+    for label, each in ((x, y) for x in scenarios for y in _measures_of(setting, x, scenarios[x], origin)):
+        if each.adds_v and (campaign := next((x for x in shared.values() if x.adds_v), None)):
             # V is there already, so this scenario sets the efficacy of the campaign that made it.
-            own, first = f"{each.name}_efficacy", f"{campaign.name}_efficacy"
+            given, first = f"{each.name}_efficacy", f"{campaign.name}_efficacy"
             same_source = each.arguments.get("source") == campaign.arguments.get("source")
-            if not same_source or (own in each.values) != (first in campaign.values):
+            if not same_source or (given in each.values) != (first in campaign.values):
                 raise InputError("Campaigns share V, so give all one source, and all or none an efficacy.")
-            each.values.update({first: each.values.pop(own)} if own in each.values else {})
+            each.values.update({first: each.values.pop(given)} if given in each.values else {})
             each.arguments["efficacy"] = None
         if shared.setdefault(each.name, each) is each:
             model = getattr(model, each.kind)(**each.arguments)
@@ -106,7 +106,7 @@ def with_measures(setting: Setting, scenarios: Scenarios, origin: float) -> tupl
         for name, value in each.values.items():
             values[name][label] = value
     kinds = MEASURES.keys() - model.parameters.keys()
-    plain = {label: {k: x for k, x in own.items() if k not in kinds} for label, own in scenarios.items()}
+    plain = {label: {k: x for k, x in given.items() if k not in kinds} for label, given in scenarios.items()}
     declared, starts = dict(model.parameters), {each.start: each.never for each in shared.values()}
     for name, by_label in values.items():
         one, *others = map(jax.tree.leaves, by_label.values())
@@ -137,7 +137,7 @@ class Scenario(NamedTuple):
 
 
 def require_steerable(model: Model, name: object, what: str) -> None:
-    """Refuse what cannot change in the course of a run."""
+    """Refuse a parameter that cannot change during a run."""
     if not isinstance(name, str) or name not in model.parameters:
         if str(name).partition("[")[0].partition(".")[0] in (*model.parameters, "initial"):
             raise InputError(
@@ -166,13 +166,13 @@ def _checked(scenarios: object) -> Scenarios:
 def read_scenarios(scenarios: object, setting: Setting, origin: float) -> dict[str, Scenario]:
     """Parse the scenarios, "unchanged" first. Each begins at `origin`, unless it has a `start`."""
     given = _checked(scenarios).items()
-    return {label: _scenario(dict(own), setting, origin, f"scenario {label!r}") for label, own in given}
+    return {label: _scenario(dict(spec), setting, origin, f"scenario {label!r}") for label, spec in given}
 
 
 def with_scenarios(
     setting: Setting, scenarios: object, varied: Sequence[str]
 ) -> tuple[Setting, dict[str, Scenario]]:
-    """The setting with the measures that the scenarios add, and those parsed, beside inputs that vary."""
+    """The setting with the scenarios' measures added, and the parsed scenarios."""
     if scenarios is None:
         return setting, {}
     origin = setting.fitted.days if setting.fitted else 0
@@ -208,8 +208,8 @@ def _scenario(given: dict[str, object], setting: Setting, start: float, what: st
 
 
 def _time(setting: Setting, name: str, value: object, start: float, what: str) -> np.ndarray:
-    old, new = map(np.asarray, (setting.inputs.parameters[name], _resolved(setting, name, value, what)))
-    begins = f"{what} begins, on {_opening(start, setting)}"
+    old, new = map(np.asarray, (setting.inputs.parameters[name], _resolve_value(setting, name, value, what)))
+    begins = f"{what} begins, on {_first_day(start, setting)}"
     remedy = "To change the past, sweep, and give the scenario an earlier start."
     if start > 0 and np.any((new != old) & (old < start)):
         raise InputError(f"{name!r} has passed when {begins}. {remedy}")
@@ -221,7 +221,7 @@ def _time(setting: Setting, name: str, value: object, start: float, what: str) -
     return new
 
 
-def _opening(time: float, setting: Setting) -> str:
+def _first_day(time: float, setting: Setting) -> str:
     return describe_day(time + bool(setting.start), setting.start)
 
 
@@ -231,7 +231,7 @@ def _change(setting: Setting, name: str, value: object, what: str) -> Change:
         return Change(_factor(setting, name, value["multiply"], f"The factor on {name!r} in {what}"), True)
     if isinstance(value, Mapping) and not setting.model.strata and name not in setting.model._trees:
         raise unknown_name("key", next((key for key in value if key != "multiply"), ""), ["multiply"], what)
-    return Change(_resolved(setting, name, value, what), False)
+    return Change(_resolve_value(setting, name, value, what), False)
 
 
 def _factor(setting: Setting, name: str, given: object, what: str) -> Array | Schedule:
@@ -252,7 +252,7 @@ def _factor(setting: Setting, name: str, given: object, what: str) -> Array | Sc
     return factor
 
 
-def _resolved(setting: Setting, name: str, value: object, what: str) -> Array | Schedule:
+def _resolve_value(setting: Setting, name: str, value: object, what: str) -> Array | Schedule:
     given, unset = setting.inputs.parameters | {name: value}, ("population",)
     try:
         return resolve_inputs(setting.model, given, None, None, setting.start, varied=unset).parameters[name]
@@ -267,8 +267,8 @@ def scenario_axis(scenarios: Mapping[str, Scenario], setting: Setting) -> tuple[
     for number, (label, (start, changes, times)) in enumerate(scenarios.items()):
         if (changes or times) and start >= setting.times[-1]:
             raise InputError(
-                f"The scenario {label!r} begins on {_opening(start, setting)}, but by then the run is over. "
-                "Give a later end= or more days=, or give the scenario an earlier start."
+                f"The scenario {label!r} begins on {_first_day(start, setting)}, but by then the run is "
+                "over. Give a later end= or more days=, or give the scenario an earlier start."
             )
         for name, change in changes.items():
             slot = GatedChange(

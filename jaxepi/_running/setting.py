@@ -24,7 +24,7 @@ from jaxepi._running.fitted import Fitted, Given, apply_addresses, expand_fit
 
 
 class Span(NamedTuple):
-    """How long a run is, in the three ways that a caller can say it."""
+    """The length of a run, in any of the three ways that a caller can give it."""
 
     days: int | None = None
     end: DateLike | None = None
@@ -98,9 +98,7 @@ class Setting:
             )
         (rtol, step, solver, dtype), clock = integration, getattr(model, "_clock", None)
         if clock and not is_stochastic and (solver or step not in (None, clock.step)):
-            warn(
-                f"This model moves in whole steps of {clock.step:g} days, so step= and solver= are not used."
-            )
+            warn(f"This model has discrete steps of {clock.step:g} days, so step= and solver= are not used.")
         times: Any = _read_times(start, *span) if spans else None
         inputs = apply_addresses(model, parameters, initial, population, start, _horizon(times))
         accuracy = Accuracy.of(rtol, step, solver, _float_type(dtype))

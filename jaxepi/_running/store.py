@@ -32,12 +32,12 @@ FORMAT_VERSION = 1
 _LOCK = ".jaxepi.lock"
 _SCANNED_RUNS = 1 << 22
 # After an upgrade, this many finished runs from this many blocks are checked, and this fraction may differ.
-_SAMPLED_RUNS, _SAMPLED_BLOCKS, _JUMPING_SHARE = 1 << 16, 256, 0.005
+_SAMPLED_RUNS, _SAMPLED_BLOCKS, _MISMATCH_FRACTION = 1 << 16, 256, 0.005
 # Each of two runs may err by rtol, and a function of a run may magnify that.
 _RTOLS_APART = 4
 # The most work that a kill can lose, besides the blocks that are running.
 _SECONDS = 1.0
-_MOST_BYTES = 64 << 20
+_MAX_BYTES = 64 << 20
 ROOT = "zarr.json"
 _CHUNK_BYTES = 1 << 19
 # Some versions of xarray read a variable in "days" as a duration. "day" is the same unit, and stays a number.
@@ -52,10 +52,10 @@ def in_store(where: object, table: SweepTable, workers: Workers, run: Callable[.
     for name in (*table.columns, *table.coords):
         if not name.strip(".") or name.startswith("__") or name == ROOT or set(name) & set("/\\\0"):
             raise InputError(
-                f"A store cannot hold a variable named {name!r}: it is no folder's name. Rename it."
+                f"A store cannot hold a variable named {name!r}: it is not a valid folder name. Rename it."
             )
     path, runs = Path(where).expanduser().absolute(), len(table.design)
-    with _opened(path, table, workers) as store:
+    with _open_store(path, table, workers) as store:
         most = workers.block_size(runs, table.runner.row_bytes) if workers.on_accelerators else 0
         try:
             store.fill(run(adjoining(store.pending, most)))
@@ -117,7 +117,7 @@ class Store:
         if not is_exact and sum(map(len, blocks)) > _SAMPLED_RUNS:
             blocks = blocks[:: -(-len(blocks) // _SAMPLED_BLOCKS)]
             blocks = [block[: _SAMPLED_RUNS // len(blocks)] for block in blocks]
-        allowed = 0 if is_exact else _JUMPING_SHARE * sum(map(len, blocks))
+        allowed = 0 if is_exact else _MISMATCH_FRACTION * sum(map(len, blocks))
         differing, rtol = Counter[str](), _RTOLS_APART * table.runner.setting.accuracy.rtol
         inputs, outputs = table.runner.setting.inputs, table.runner.simulator.outputs.named
         people = inputs.headcount(table.runner.setting.model) or 1e6
@@ -132,9 +132,9 @@ class Store:
                     rows, columns = np.nonzero(~np.isclose(new, old, rtol, rtol * floor, equal_nan=True))
                     differing[name] += len(set(rows))
                     if differing[name] > allowed:
-                        there, here = (each[rows[0], columns[0]] for each in (old, new))
+                        stored, fresh = (each[rows[0], columns[0]] for each in (old, new))
                         run = f"{name!r} of run {block[rows[0]]}"
-                        return f"{run} is {there:.7g} in the store and {here:.7g} here"
+                        return f"{run} is {stored:.7g} in the store and {fresh:.7g} here"
         return None
 
     def fill(self, finished: Finished) -> None:
@@ -154,7 +154,7 @@ class Store:
                     for block, (values, outcome) in finished:
                         waiting[block] = columns = with_status(values, outcome)
                         saves.append(writer.submit(save))
-                        most = _MOST_BYTES / sum(each.nbytes for each in columns.values())
+                        most = _MAX_BYTES / sum(each.nbytes for each in columns.values())
                         if len(waiting) >= most:
                             is_due.set()
                         while saves and (saves[0].done() or len(saves) > 2 * most):
@@ -172,18 +172,18 @@ class Store:
                 values = np.concatenate([results[block][name] for block in blocks if block.start in runs])
                 for box, part in boxes(self._shape, runs):
                     extent = (*(side.stop - side.start for side in box), *values.shape[1:])
-                    with _explained(self.path):
+                    with _store_errors(self.path):
                         array[box] = values[part.start - runs.start : part.stop - runs.start].reshape(extent)
             self.counts += np.bincount(values, minlength=len(self.counts))
             self.counts[status.NOT_RUN] -= len(runs)
 
 
 @contextlib.contextmanager
-def _opened(path: Path, table: SweepTable, workers: Workers) -> Iterator[Store]:
+def _open_store(path: Path, table: SweepTable, workers: Workers) -> Iterator[Store]:
     """The store of this study, new or begun, for this process alone."""
     study = identity.describe(table)
     with contextlib.ExitStack() as held:
-        with _explained(path):
+        with _store_errors(path):
             # Nothing is written, not even the lock, before the folder is known to be ours.
             root = _root(path, study)
             path.mkdir(parents=True, exist_ok=True)
@@ -198,7 +198,7 @@ def _opened(path: Path, table: SweepTable, workers: Workers) -> Iterator[Store]:
             header = {"format_version": FORMAT_VERSION, "block_size": size, "study": study}
             if not root.get("consolidated_metadata"):
                 _lay_out(path, table, {"jaxepi": header})
-            _require_own_folders(path, [*table.columns, *table.coords], is_new=not root)
+            _require_distinct_folders(path, [*table.columns, *table.coords], is_new=not root)
             store = Store(path, table, size)
         changed = identity.changed_functions(root["attributes"]["jaxepi"]["study"], study) if root else []
         if changed != []:
@@ -207,7 +207,7 @@ def _opened(path: Path, table: SweepTable, workers: Workers) -> Iterator[Store]:
                 raise _another_sweep(path, [*causes, difference])
             if store.pending:
                 # Its remaining runs are made by the current functions.
-                with _explained(path):
+                with _store_errors(path):
                     root = _root(path, study)
                     root["attributes"]["jaxepi"] = header
                     _replace(path / ROOT, json.dumps(root, indent=2).encode())
@@ -215,7 +215,7 @@ def _opened(path: Path, table: SweepTable, workers: Workers) -> Iterator[Store]:
 
 
 @contextlib.contextmanager
-def _explained(path: Path) -> Iterator[None]:
+def _store_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except filelock.Timeout:
@@ -265,7 +265,7 @@ def _lay_out(path: Path, table: SweepTable, attrs: dict[str, object]) -> None:
     """
     files: dict = {}
     memory = MemoryStore(files)
-    coords = {name: (dims, values, _stored(own)) for name, (dims, values, own) in table.coords.items()}
+    coords = {name: (dims, values, _zarr_attrs(meta)) for name, (dims, values, meta) in table.coords.items()}
     sizes = table.sizes
     with warnings.catch_warnings():
         # Zarr warns that consolidated metadata and text are extensions of its format. xarray expects both.
@@ -286,7 +286,7 @@ def _lay_out(path: Path, table: SweepTable, attrs: dict[str, object]) -> None:
                 fill_value=column.blank,
                 compressors=BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
                 dimension_names=(*sizes, *column.dims),
-                attributes=_stored(column.attrs),
+                attributes=_zarr_attrs(column.attrs),
             )
         claim = files[ROOT]
         zarr.consolidate_metadata(memory)
@@ -302,11 +302,11 @@ def _replace(target: Path, content: bytes) -> None:
     partial.replace(target)
 
 
-def _stored(attrs: dict) -> dict:
+def _zarr_attrs(attrs: dict) -> dict:
     return attrs | {"units": str(attrs["units"])[:-1]} if attrs.get("units") in _DURATIONS else attrs
 
 
-def _require_own_folders(path: Path, names: list[str], is_new: bool) -> None:
+def _require_distinct_folders(path: Path, names: list[str], is_new: bool) -> None:
     """Refuse two variables that share a folder, as `r` and `R` do on a case-insensitive file system."""
     for one, other in itertools.combinations([name for name in names if (path / name).exists()], 2):
         if (path / one).samefile(path / other):
@@ -335,14 +335,14 @@ def boxes(shape: tuple[int, ...], runs: range) -> Iterator[tuple[Region, range]]
     first, strides = runs.start, [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     while first < runs.stop:
         # Extend the slice along the outermost axis whose stride divides `first` and fits in the range.
-        place = [first // stride % length for stride, length in zip(strides, shape, strict=True)]
+        index = [first // stride % length for stride, length in zip(strides, shape, strict=True)]
         axis = next(
             a for a, stride in enumerate(strides) if not first % stride and first + stride <= runs.stop
         )
-        steps = min(shape[axis] - place[axis], (runs.stop - first) // strides[axis])
+        steps = min(shape[axis] - index[axis], (runs.stop - first) // strides[axis])
         extent = (*[1] * axis, steps, *shape[axis + 1 :])
         last = first + steps * strides[axis]
-        yield tuple(slice(at, at + size) for at, size in zip(place, extent, strict=True)), range(first, last)
+        yield tuple(slice(at, at + size) for at, size in zip(index, extent, strict=True)), range(first, last)
         first = last
 
 

@@ -108,8 +108,8 @@ def sweep(
     runner.warn_if_step_is_coarse({name: rows[:: 1 + len(rows) // 256] for name, rows in preview.items()})
     workers, rising = setting.workers.for_runs(len(design)), Counter[str]()
 
-    def run(blocks: list[range], whole: Values | None = None) -> Finished:
-        job = functools.partial(table, whole=whole) if whole and not workers.cluster else table
+    def run(blocks: list[range], out: Values | None = None) -> Finished:
+        job = functools.partial(table, out=out) if out and not workers.cluster else table
         with contextlib.closing(workers.run(job, blocks, "Sweep")) as done:
             for block, (values, outcome, late) in done:
                 rising.update(late)
@@ -134,13 +134,13 @@ def _in_memory(table: SweepTable, workers: Workers, run: Callable[..., Finished]
     needed = runs * sum(each.dtype.itemsize * math.prod(each.shape) for each in table.columns.values())
     if needed > memory_bytes():
         raise InputError(
-            f"The results of {runs:,} runs take {needed / 1e9:,.1f} GB, but the memory at hand is "
+            f"The results of {runs:,} runs take {needed / 1e9:,.1f} GB, but the available memory is "
             f"{memory_bytes() / 1e9:,.1f} GB. Write them to a store, or keep fewer outputs."
         )
     # A list of inputs is the design's own copy already.
     listed = table.design._rows(range(runs)) if type(table.design) is Listed else {}
     given = {name: each.astype(float, copy=False) for name, each in listed.items()}
-    whole = {name: each for name, each in table.room(runs).items() if name not in given}
+    out = {name: each for name, each in table.allocate(runs).items() if name not in given}
     # Each block costs a third of a millisecond, so use few. A cluster needs smaller blocks.
     size = workers.block_size(runs, table.runner.row_bytes, None if workers.cluster else max(runs // 2, 512))
-    return gather(run(split(runs, size), whole), runs, whole, functools.partial(table.dataset, given | whole))
+    return gather(run(split(runs, size), out), runs, out, functools.partial(table.dataset, given | out))

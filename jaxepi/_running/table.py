@@ -111,16 +111,16 @@ class SweepTable(RunTable):
         super().__init__(setting, outputs, design._sizes, coords, columns, rtol=setting.accuracy.rtol)
 
     def __call__(
-        self, block: range, device: jax.Device, whole: Values | None = None
+        self, block: range, device: jax.Device, out: Values | None = None
     ) -> tuple[Values, np.ndarray, dict[str, int]]:
         """The variables of these runs, their statuses, and how many still rise at the end, for each peak.
 
         Args:
-            whole: The outputs of all runs, and any of their inputs. The block's are then written in place.
+            out: The outputs of all runs, and any of their inputs. The block's are then written in place.
         """
         rows = self.design._drawn(block)
         rows = on_host(rows) if is_cpu(device) else rows
-        values = take(whole, block) if whole else self.room(len(block))
+        values = take(out, block) if out else self.allocate(len(block))
         outcome, rising = self.runner.fill(rows, device, values)
         if inputs := [name for name in self.inputs if name in values]:
             drawn = rows.on(device) if isinstance(rows, Drawn) else rows
@@ -128,7 +128,7 @@ class SweepTable(RunTable):
                 values[name][...] = drawn[name]
         return values, outcome, rising
 
-    def room(self, count: int) -> Values:
+    def allocate(self, count: int) -> Values:
         columns = {name: self.columns[name] for name in (*self.inputs, *self.runner.shapes)}
         return {name: np.empty((count, *each.shape), each.dtype) for name, each in columns.items()}
 
@@ -142,26 +142,24 @@ def memory_bytes() -> int:
     return budget.limit if budget else proclimits.get_machine_memory_bytes() or sys.maxsize
 
 
-def gather(
-    finished: Finished, count: int, whole: Values, result: Callable[[np.ndarray], Gathered]
-) -> Gathered:
-    """Collect the blocks of `count` runs in `whole`, and return the `result` of their statuses.
+def gather(finished: Finished, count: int, out: Values, result: Callable[[np.ndarray], Gathered]) -> Gathered:
+    """Collect the blocks of `count` runs in `out`, and return the `result` of their statuses.
 
     Ctrl-C is raised with the finished runs attached, so that no script goes on with half a result.
     """
     outcome = np.full(count, status.NOT_RUN, np.int8)
     try:
         with contextlib.closing(finished):
-            for block, (parts, ending) in finished:
-                for name, rows in whole.items():
+            for block, (parts, codes) in finished:
+                for name, rows in out.items():
                     if not np.may_share_memory(parts[name], rows):
                         rows[block.start : block.stop] = parts[name]
                 # Last, so that a block that Ctrl-C cuts short does not count as done.
-                outcome[block.start : block.stop] = ending
+                outcome[block.start : block.stop] = codes
         warn_of_failures(np.bincount(outcome) if outcome.any() else np.array([count]))
         return result(outcome)
     except KeyboardInterrupt:
-        for rows in whole.values():
+        for rows in out.values():
             rows[outcome == status.NOT_RUN] = np.nan
         stop = KeyboardInterrupt(
             f"{np.count_nonzero(outcome != status.NOT_RUN):,} of {count:,} runs are done. "

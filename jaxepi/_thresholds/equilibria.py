@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxepi._engines.elimination import solve_linear
-from jaxepi._engines.field import Field, People, Settling, endemic_state
+from jaxepi._engines.elimination import tangent_solve
+from jaxepi._engines.field import Field, People, SteadyState, endemic_state
 from jaxepi._engines.run import Run, compiled
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.checks import used_inputs
@@ -26,19 +26,19 @@ from jaxepi._model.views import total, with_sums
 from jaxepi._running.fitted import Given, expand_fit
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.simulate import run_at
-from jaxepi._thresholds.reproduction import Asked, ByName, Snapshot, by_label, nan_unless, reproduction
+from jaxepi._thresholds.reproduction import ByName, ModelLike, Snapshot, by_label, nan_unless, reproduction
 from jaxepi._thresholds.spectrum import eigenvalue, eigenvalues
 from jaxepi._words import number
 
 # An epidemic is over once those who are still infected are this fraction of all who ever were.
-_OVER = 1e-7
+_END_FRACTION = 1e-7
 # Newton's method converges only linearly at a double root, where R0 = 1.
-_MOST_ITERATIONS = 200
+_MAX_ITERATIONS = 200
 _DEFAULT_DAYS = 3650
 
 
 def final_size(
-    model: Asked,
+    model: ModelLike,
     parameters: ByName = None,
     *,
     by: str | None = None,
@@ -81,21 +81,21 @@ def final_size(
         valid = [*snapshot.model.strata, "strain"]
         raise unknown_name("axis of strata", by, valid, f"model {snapshot.model.name!r}")
     if _has_equation(snapshot):
-        sizes = snapshot.finite(_solved(*snapshot))
+        sizes = snapshot.finite(_by_equation(*snapshot))
     else:
-        sizes = _by_running(setting, snapshot.inputs)
+        sizes = _by_simulation(setting, snapshot.inputs)
     part = infected_part(snapshot.model)
     cases = {name: each for name, each in zip(part.compartments, sizes, strict=True) if name in part.counted}
     if by == "strain" and by not in snapshot.model.strata:
-        return {name: sum(cases[x].sum() for x in own if x in cases) for name, own in part.strains.items()}
+        return {name: sum(cases[x].sum() for x in xs if x in cases) for name, xs in part.strains.items()}
     return total(cases.values()).sum() if by is None else by_label(snapshot.model, total(cases.values()), by)
 
 
 def _has_equation(snapshot: Snapshot) -> bool:
-    """Whether the susceptible change only through them, at a rate linear in the infected."""
+    """Whether the final-size equation holds: susceptibles only get infected, linearly in the infected."""
     model, inputs, time = snapshot
     part = infected_part(model)
-    # Of rival strains the equation has many roots, and the first cases decide among them.
+    # With competing strains the equation has many roots, and the first cases decide among them.
     if len(part.strains) > 1 or model._triggers or model.events or (inputs.rules and inputs.rules.endemic):
         return False
     if model._clock or model.states or schedules(model, inputs) or not model._conserves_people:
@@ -133,21 +133,21 @@ def _is_off(flow: Transition, inputs: Inputs) -> bool:
 
 
 @compiled
-def _solved(model: Model, inputs: Inputs, time: Array) -> Array:
+def _by_equation(model: Model, inputs: Inputs, time: Array) -> Array:
     field, people = Field(model, inputs, time), initial_state(model, inputs)
     infections = field.infected.transmissions
     names, sources = field.infected.compartments, [model.flows[name].source or "" for name in infections]
-    first, everyone = field.flatten(people, names), total(people.values()).sum()
-    transitions = field.generations(people, infections)[1]
+    seeds, population = field.flatten(people, names), total(people.values()).sum()
+    transitions = field.f_and_v(people, infections)[1]
 
     def residual(entered: Array) -> Array:
-        """Those who enter each infected state given that `entered` did, less `entered`."""
-        days = field.unflatten(jnp.linalg.solve(transitions, first + entered), names)
+        """The entries into each infected state that `entered` would cause, minus `entered`."""
+        days = field.unflatten(jnp.linalg.solve(transitions, seeds + entered), names)
         hazards = {name: field.response(name, people, days) for name in infections}
         moving = {}
         for name, source in zip(infections, sources, strict=True):
-            whole = total(hazards[each] for each in infections if model.flows[each].source == source)
-            moving[name] = people[source] * hazards[name] * Clock(1.0, competing=True).relief(whole)
+            hazard = total(hazards[each] for each in infections if model.flows[each].source == source)
+            moving[name] = people[source] * hazards[name] * Clock(1.0, competing=True).relief(hazard)
         return field.balance(moving, names)[0] - entered
 
     def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -157,19 +157,19 @@ def _solved(model: Model, inputs: Inputs, time: Array) -> Array:
 
     def is_moving(carry: tuple[Array, Array, Array]) -> Array:
         entered, before, count = carry
-        close = 64 * jnp.finfo(first.dtype).eps * (entered.sum() + 1e-9 * everyone)
-        return (jnp.abs(entered - before).sum() > close) & (count < _MOST_ITERATIONS)
+        close = 64 * jnp.finfo(seeds.dtype).eps * (entered.sum() + 1e-9 * population)
+        return (jnp.abs(entered - before).sum() > close) & (count < _MAX_ITERATIONS)
 
     def root(_: object, guess: Array) -> Array:
         return lax.while_loop(is_moving, newton, (guess, 0 * guess, jnp.int32(0)))[0]
 
     # From above, Newton's method converges to the largest root, which is the epidemic's final size.
-    entered = lax.custom_root(residual, jnp.full_like(first, everyone), root, solve_linear)
+    entered = lax.custom_root(residual, jnp.full_like(seeds, population), root, tangent_solve)
     finite = jnp.isfinite(reproduction(field, people, infections))
-    return nan_unless(are_valid(model, inputs) & finite, (first + entered).reshape(len(names), *model._shape))
+    return nan_unless(are_valid(model, inputs) & finite, (seeds + entered).reshape(len(names), *model._shape))
 
 
-def _by_running(setting: Setting, inputs: Inputs) -> Array:
+def _by_simulation(setting: Setting, inputs: Inputs) -> Array:
     model, days = setting.model, int(setting.times[-1])
     if any(event.then.keys() & infected_part(model).compartments for event in model.events.values()):
         raise InputError(
@@ -178,13 +178,13 @@ def _by_running(setting: Setting, inputs: Inputs) -> Array:
     part, run = infected_part(model), run_at(replace(setting, times=setting.times[[0, -1]]), inputs)
     entered = {name: run[name][0] * (name not in model.states) for name in part.compartments}
     for name in part.cases:
-        # One that enters no infected compartment is a case all the same.
+        # An infection that enters no infected compartment still counts as a case.
         target = model.flows[name].target
-        goal = target if target in entered else min(part.transmissions[name], key=model.states.__contains__)
-        entered[goal] = entered.get(goal, 0) + run.flows[name][0]
+        entry = target if target in entered else min(part.transmissions[name], key=model.states.__contains__)
+        entered[entry] = entered.get(entry, 0) + run.flows[name][0]
     sizes = jnp.stack([entered[name] for name in part.compartments])
     left = total(run[name][-1].sum() for name in part.compartments if name not in model.states)
-    over = (left <= _OVER * sizes.sum()) & (sizes.sum() > 0)
+    over = (left <= _END_FRACTION * sizes.sum()) & (sizes.sum() > 0)
     if not is_traced(over) and not over:
         if not sizes.any():
             raise InputError(
@@ -253,7 +253,7 @@ class Equilibria:
 
 
 def equilibria(
-    model: Asked,
+    model: ModelLike,
     parameters: ByName = None,
     *,
     initial: ByName = None,
@@ -275,7 +275,7 @@ def equilibria(
     snapshot = Snapshot.of(Given(model, parameters, initial, population, start), time)
     if snapshot.model._triggers or snapshot.model._queues or snapshot.model.events:
         raise InputError(
-            "With triggers, events or doses in order, where a model settles depends on its course. "
+            "With triggers, events or doses in order, the equilibrium depends on the path to it. "
             "Simulate it, or ask this of the model without them."
         )
     return _equilibria(*snapshot)
@@ -285,24 +285,24 @@ def equilibria(
 def _equilibria(model: Model, inputs: Inputs, time: Array) -> Equilibria:
     field, valid = Field(model, inputs, time), are_valid(model, inputs)
     infected, start = field.infected.compartments, initial_state(model, inputs)
-    whole, free = Settling(field, model._variables, start), field.uninfected(start)
+    full, free = SteadyState(field, model._variables, start), field.uninfected(start)
     free_found: Array = jnp.array(True)
     if others := [name for name in model._variables if name not in infected]:
-        rest = Settling(field, others, free)
-        vector, free_found = rest.settle(rest.start)
+        rest = SteadyState(field, others, free)
+        vector, free_found = rest.solve(rest.start)
         free = rest.people(vector)
     # Imported cases leave no state free of infection.
-    free_found &= ~field.flatten(whole.people(whole.change(field.flatten(free, whole.names))), infected).any()
+    free_found &= ~field.flatten(full.people(full.change(field.flatten(free, full.names))), infected).any()
     endemic, found = endemic_state(field, start)
-    disease_free = _linearized(whole, free, valid & free_found)
-    return Equilibria(disease_free, _linearized(whole, endemic, valid & found))
+    disease_free = _linearize(full, free, valid & free_found)
+    return Equilibria(disease_free, _linearize(full, endemic, valid & found))
 
 
-def _linearized(whole: Settling, people: People, found: Array) -> Equilibrium:
-    field, clock = whole.field, whole.field.model._clock
-    jacobian = jax.jacfwd(whole.change)(field.flatten(people, whole.names))
-    eps = whole.eps
-    negligible = 4 * eps**0.75 * whole.pace
+def _linearize(full: SteadyState, people: People, found: Array) -> Equilibrium:
+    field, clock = full.field, full.field.model._clock
+    jacobian = jax.jacfwd(full.change)(field.flatten(people, full.names))
+    eps = full.eps
+    negligible = 4 * eps**0.75 * full.rate_scale
 
     def per_day(values: Array) -> Array:
         return values if clock is None else jnp.log(1 + clock.step * values) / clock.step
@@ -311,16 +311,16 @@ def _linearized(whole: Settling, people: People, found: Array) -> Equilibrium:
         # Rounding splits a repeated real eigenvalue into a pair with a small imaginary part.
         return values.imag > 1e-2 * jnp.abs(values.real) + eps**0.75
 
-    def most_lasting(matrix: Array) -> Array:
+    def least_damped(matrix: Array) -> Array:
         values = eigenvalues(matrix)
         return values[jnp.argmax(jnp.where(is_oscillation(per_day(values)), per_day(values).real, -jnp.inf))]
 
     rates = per_day(eigenvalues(jacobian))
     oscillates = is_oscillation(rates).any()
-    wave = jnp.where(oscillates, per_day(eigenvalue(most_lasting, jacobian)), -1 + 1j)
+    wave = jnp.where(oscillates, per_day(eigenvalue(least_damped, jacobian)), -1 + 1j)
     y = field.state(people)
     # A plain dictionary would come back from JAX in alphabetical order.
-    state = OrderedDict({name: y[name] for name in with_sums(whole.names, field.model._groups)})
+    state = OrderedDict({name: y[name] for name in with_sums(full.names, field.model._groups)})
     period, damping_time = (jnp.where(oscillates, x, jnp.inf) for x in (math.tau / wave.imag, -1 / wave.real))
     r = reproduction(field, people, field.infected.transmissions)
     state, period, damping_time, r = nan_unless(found, (state, period, damping_time, r))

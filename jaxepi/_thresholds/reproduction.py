@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxepi._engines.elimination import MOST_ELIMINATED, solution
+from jaxepi._engines.elimination import MAX_GAUSS_JORDAN, linear_solve
 from jaxepi._engines.field import Field, People
 from jaxepi._engines.run import Run, compiled
 from jaxepi._errors import InputError, unknown_name, warn
@@ -24,14 +24,14 @@ from jaxepi._model.numbers import Array, as_floats, brief, is_traced
 from jaxepi._model.views import triggered
 from jaxepi._running.fitted import FitLike, Given, expand_fit
 from jaxepi._running.setting import Setting, Span
-from jaxepi._thresholds.spectrum import leading
+from jaxepi._thresholds.spectrum import spectral_abscissa
 from jaxepi._words import listed
 
 ByName = Mapping[str, object] | None
 T = TypeVar("T")
-Asked = Model | Run | FitLike
+ModelLike = Model | Run | FitLike
 # The saved times whose matrices `effective_r` holds in memory at once.
-_MOMENTS_AT_ONCE = 16
+_TIMES_PER_BATCH = 16
 
 
 class Snapshot(NamedTuple):
@@ -56,7 +56,7 @@ class Snapshot(NamedTuple):
             if setting.population is None and not (setting.initial or subject.initial):
                 if not is_free_of_size(subject):
                     raise InputError(
-                        f"For model {subject.name!r} this depends on its people. "
+                        f"For model {subject.name!r} this depends on the population size. "
                         "Give population= or initial=."
                     )
                 setting = replace(setting, population=1.0)
@@ -76,13 +76,13 @@ class Snapshot(NamedTuple):
 
     def finite(self, answer: Array) -> Array:
         if not is_traced(answer) and not np.isfinite(answer).all():
-            _explain(self)
+            _raise_no_r0(self)
         return answer
 
 
 def _require_single(run: Run) -> None:
     if np.ndim(run.status):
-        raise InputError("This is a batch of runs. Use jax.vmap to ask the question of each.")
+        raise InputError("This is a batch of runs. Use jax.vmap to compute this for each.")
 
 
 def require_infection(model: Model) -> None:
@@ -113,7 +113,7 @@ def _strains(model: Model, by: str | None, *others: str, warns: bool = True) -> 
     if by is not None and by not in (*others, "strain"):
         raise unknown_name("split", by, [*others, "strain"], "by=")
     if by == "strain" and by not in others:
-        return {name: np.repeat(np.isin(part.compartments, own), size) for name, own in part.strains.items()}
+        return {name: np.repeat(np.isin(part.compartments, x), size) for name, x in part.strains.items()}
     if warns and len(part.strains) > 1:
         warn(
             f"Model {model.name!r} has the strains {listed(part.strains)}, and this is the figure of the "
@@ -128,7 +128,7 @@ def nan_unless(valid: Array, tree: T) -> T:
 
 
 def r0(
-    model: Asked,
+    model: ModelLike,
     parameters: ByName = None,
     *,
     by: str | None = None,
@@ -165,20 +165,20 @@ def r0(
         3.0
     """
     snapshot = Snapshot.of(Given(model, parameters, initial, population, start), time)
-    asked, part = snapshot.model, infected_part(snapshot.model)
-    if strains := _strains(asked, by, "source", *asked.strata):
+    resolved, part = snapshot.model, infected_part(snapshot.model)
+    if strains := _strains(resolved, by, "source", *resolved.strata):
         return {name: snapshot.finite(_r0(*snapshot, mask)) for name, mask in strains.items()}
     if by is None:
         return snapshot.finite(_r0(*snapshot))
     parts = snapshot.finite(_r0_parts(*snapshot))
     if by != "source":
-        return by_label(asked, parts.sum(0), by)
-    wholes = {member: group for group, members in asked._groups.items() for member in members}
+        return by_label(resolved, parts.sum(0), by)
+    groups = {member: group for group, members in resolved._groups.items() for member in members}
     split: dict[str, Array] = {}
     for name, share in zip(part.compartments, parts, strict=True):
         if name in part.infectious:
-            whole = wholes.get(name, name)
-            split[whole] = split.get(whole, 0) + share.sum()
+            key = groups.get(name, name)
+            split[key] = split.get(key, 0) + share.sum()
     return split
 
 
@@ -209,18 +209,18 @@ def effective_r(run: Run | FitLike, *, by: str | None = None) -> Any:
     people = {name: run[name] for name in run.model._variables}
     triggers = {triggered(name): run._in_force(name) for name in run.model._triggers}
 
-    def course(mask: Array | None) -> Array:
-        values = _effective(run.model, Inputs(run._parameters, {}, None), run.times, people, triggers, mask)
+    def series(mask: Array | None) -> Array:
+        values = _effective_r(run.model, Inputs(run._parameters, {}, None), run.times, people, triggers, mask)
         if not is_traced(values) and run.ok and np.isnan(values).all():
-            _explain(Snapshot.of(Given(run)))
+            _raise_no_r0(Snapshot.of(Given(run)))
         return values
 
     strains = _strains(run.model, by)
-    return {name: course(mask) for name, mask in strains.items()} if strains else course(None)
+    return {name: series(mask) for name, mask in strains.items()} if strains else series(None)
 
 
 def herd_immunity(
-    model: Asked,
+    model: ModelLike,
     parameters: ByName = None,
     *,
     by: str | None = None,
@@ -237,7 +237,7 @@ def herd_immunity(
     """
     snapshot = Snapshot.of(Given(model, parameters, initial, population, start), time)
 
-    def share(mask: Array | None) -> Array:
+    def threshold(mask: Array | None) -> Array:
         found = 1 - 1 / jnp.maximum(_r0(*snapshot, mask, True), 1)
         if not is_traced(found) and np.isnan(found):
             snapshot.finite(_r0(*snapshot))
@@ -246,20 +246,20 @@ def herd_immunity(
         return found
 
     strains = _strains(snapshot.model, by, warns=False)
-    return {name: share(mask) for name, mask in strains.items()} if strains else share(None)
+    return {name: threshold(mask) for name, mask in strains.items()} if strains else threshold(None)
 
 
 def reproduction(field: Field, people: People, new: Collection[str], weights: Array | None = None) -> Array:
     """The spectral radius of F V⁻¹, with transmission from each infected state times its weight."""
-    new_cases, transitions = field.generations(people, new)
+    new_cases, transitions = field.f_and_v(people, new)
     entries = {field.flows[name].target for name in new}
     rows = np.flatnonzero(np.repeat([name in entries for name in field.infected.compartments], field.strata))
-    stays = solution(transitions, np.eye(len(transitions), dtype=transitions.dtype), pivoting=False)
+    sojourn = linear_solve(transitions, np.eye(len(transitions), dtype=transitions.dtype), pivoting=False)
     # If the mean sojourn time is so long that it is rounding error, some state has no exit.
-    longest = stays.sum(0) * jnp.abs(transitions).max()
-    ends = ((longest > 0) & (longest < 0.05 / jnp.finfo(transitions.dtype).eps)).all()
+    longest = sojourn.sum(0) * jnp.abs(transitions).max()
+    has_exits = ((longest > 0) & (longest < 0.05 / jnp.finfo(transitions.dtype).eps)).all()
     weighted = new_cases if weights is None else new_cases * weights
-    return nan_unless(ends, leading(weighted[rows] @ stays[:, rows]))
+    return nan_unless(has_exits, spectral_abscissa(weighted[rows] @ sojourn[:, rows]))
 
 
 @functools.partial(compiled, static=(4,))
@@ -279,7 +279,7 @@ def _r0_parts(model: Model, inputs: Inputs, time: Array) -> Array:
 
 
 @compiled
-def _effective(
+def _effective_r(
     model: Model, inputs: Inputs, times: Array, people: People, triggers: People, mask: Array | None
 ) -> Array:
     def at(moment: tuple[Array, People, People]) -> Array:
@@ -287,16 +287,16 @@ def _effective(
         return reproduction(field, moment[1], field.infected.transmissions, mask)
 
     moments = times, people, triggers
-    is_large = len(infected_part(model).compartments) * math.prod(model._shape) > MOST_ELIMINATED
-    batch = None if is_large else _MOMENTS_AT_ONCE
+    is_large = len(infected_part(model).compartments) * math.prod(model._shape) > MAX_GAUSS_JORDAN
+    batch = None if is_large else _TIMES_PER_BATCH
     return jax.lax.map(at, moments, batch_size=batch) if model.strata else jax.vmap(at)(moments)
 
 
-def _explain(snapshot: Snapshot) -> None:
+def _raise_no_r0(snapshot: Snapshot) -> None:
     """Raise the error that says why there is no reproduction number."""
     model, field = snapshot.model, Field(*snapshot)
     people = field.uninfected(initial_state(model, snapshot.inputs))
-    matrices = np.asarray(field.generations(people, field.infected.transmissions))
+    matrices = np.asarray(field.f_and_v(people, field.infected.transmissions))
     if not np.isfinite(matrices).all():
         raise InputError(
             f"A rate of model {model.name!r} is not finite when nobody is infected. Guard its divisions."
@@ -319,7 +319,7 @@ def _explain(snapshot: Snapshot) -> None:
 
 
 def growth_rate(
-    model: Asked,
+    model: ModelLike,
     parameters: ByName = None,
     *,
     by: str | None = None,
@@ -342,7 +342,7 @@ def growth_rate(
 
 
 def doubling_time(
-    model: Asked,
+    model: ModelLike,
     parameters: ByName = None,
     *,
     by: str | None = None,
@@ -364,9 +364,9 @@ def doubling_time(
 @compiled
 def _growth_rate(model: Model, inputs: Inputs, time: Array, states: Array | None) -> Array:
     field, people = Field(model, inputs, time), initial_state(model, inputs)
-    new_cases, transitions = field.generations(field.uninfected(people), field.infected.transmissions)
+    new_cases, transitions = field.f_and_v(field.uninfected(people), field.infected.transmissions)
     growth = new_cases - transitions
-    rate = leading(growth if states is None else growth[states][:, states])
+    rate = spectral_abscissa(growth if states is None else growth[states][:, states])
     if model._clock is not None:
         rate = jnp.log1p(model._clock.step * rate) / model._clock.step
     return nan_unless(are_valid(model, inputs), rate)

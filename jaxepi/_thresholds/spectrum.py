@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi._engines.elimination import MOST_ELIMINATED, eliminated, solution
+from jaxepi._engines.elimination import MAX_GAUSS_JORDAN, gauss_jordan, linear_solve
 from jaxepi._model.numbers import Array
 
 
@@ -38,7 +38,7 @@ def _eigenvalue_jvp(
     value, identity = eigenvalue(find, matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
     size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(value), 1e-4 * jnp.abs(matrix).max()))
     offset = 4 * jnp.finfo(matrix.dtype).eps ** 0.5 * jnp.where(size > 0, size, 1)
-    inverse = jnp.asarray(solution((value + offset) * identity - matrix, identity.astype(value.dtype)))
+    inverse = jnp.asarray(linear_solve((value + offset) * identity - matrix, identity.astype(value.dtype)))
     # An oscillating mode conserves people, so it is orthogonal to a constant starting vector.
     left = right = jnp.asarray(1 + np.cos(np.arange(len(matrix))) * jnp.iscomplexobj(value), value.dtype)
     # Inverse iteration finds the left and right eigenvectors.
@@ -53,25 +53,25 @@ def _perron_root(matrix: Array) -> Array:
 
     Unlike power iteration, this always terminates for reducible, periodic and defective matrices.
     """
-    if len(matrix) > MOST_ELIMINATED:
+    if len(matrix) > MAX_GAUSS_JORDAN:
         return eigenvalues(matrix).real.max()
     eps, is_diagonal = jnp.finfo(matrix.dtype).eps, np.eye(len(matrix), dtype=bool)
     low, high = jnp.where(is_diagonal, matrix, -np.inf).max(), matrix.sum(1).max()
-    least = eps * eps * (high - low)
+    atol = eps * eps * (high - low)
 
     def is_wide(ends: tuple[Array, Array]) -> Array:
-        return ends[1] - ends[0] > eps * (jnp.abs(ends[0]) + jnp.abs(ends[1])) + least
+        return ends[1] - ends[0] > eps * (jnp.abs(ends[0]) + jnp.abs(ends[1])) + atol
 
-    def halve(ends: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
+    def bisect(ends: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
         middle = (ends[0] + ends[1]) / 2
         # A number exceeds the root if all pivots of number·I - matrix are positive.
-        is_above = eliminated(middle * is_diagonal - matrix)[1]
+        is_above = gauss_jordan(middle * is_diagonal - matrix)[1]
         return jnp.where(is_above, ends[0], middle), jnp.where(is_above, middle, ends[1])
 
     is_usable = jnp.isfinite(matrix) & (is_diagonal | (matrix >= -(eps**0.75) * jnp.abs(matrix).max()))
-    return jnp.where(is_usable.all(), lax.while_loop(is_wide, halve, (low, high))[0], np.nan)
+    return jnp.where(is_usable.all(), lax.while_loop(is_wide, bisect, (low, high))[0], np.nan)
 
 
-def leading(matrix: Array) -> Array:
+def spectral_abscissa(matrix: Array) -> Array:
     """The rightmost eigenvalue of a matrix with no negative entry off its diagonal, which is real."""
     return matrix[0, 0] if len(matrix) == 1 else eigenvalue(_perron_root, matrix)

@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import expit
 
 import jaxepi as je
-from jaxepi._engines.elimination import factorised
+from jaxepi._engines.elimination import block_lu
 from jaxepi._engines.ode import accuracy
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.solve import Plan, solve
@@ -79,7 +79,7 @@ def test_a_sparse_block_system_is_solved_as_a_dense_one(seed):
             blocks[names[i], names[j]] = jnp.asarray(matrix if is_dense else np.diag(matrix))
             whole[i, :, j] = matrix if is_dense else np.diag(np.diag(matrix))
     side = random.normal(size=(5, 3))
-    found = factorised(blocks, names)[0](dict(zip(names, side, strict=True)))
+    found = block_lu(blocks, names)[0](dict(zip(names, side, strict=True)))
     np.testing.assert_allclose(whole.reshape(15, 15) @ np.ravel([*map(found.get, names)]), side.ravel(), 1e-9)
 
 

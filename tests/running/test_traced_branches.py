@@ -104,7 +104,7 @@ def test_a_corner_in_a_rate_without_a_series_has_first_derivatives_only(mode):
         return jnp.log(je.simulate(model, {"a": a}, initial={"X": 1000}, days=40)["X"][-1])
 
     assert mode(found)(300.0) == pytest.approx(float(jax.grad(BRANCHES["relu"][3])(300.0)), rel=1e-5)
-    with pytest.raises(je.InputError, match=r"flow 'out' has a corner.*softplus"):
+    with pytest.raises(je.InputError, match=r"flow 'out' has a kink.*softplus"):
         jax.eval_shape(mode(mode(found)), 300.0)
 
 

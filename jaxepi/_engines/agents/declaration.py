@@ -51,7 +51,7 @@ class Attributes:
         self.distributions: dict[str, Any] = {}
         self.columns: dict[str, np.ndarray] = {}
         self.labels: dict[str, list[str]] = {}
-        for name, value in (_DEFAULTS | _in_one_order(given)).items():
+        for name, value in (_DEFAULTS | _align_series(given)).items():
             if not isinstance(name, str) or name.startswith("_"):
                 raise InputError(f"{brief(name)} cannot name an attribute. Use text with no leading '_'.")
             meant = difflib.get_close_matches(name.lower(), _DEFAULTS, 1, _SIMILARITY)
@@ -62,7 +62,7 @@ class Attributes:
             if hasattr(value, "rvs") or hasattr(value, "icdf"):
                 self.distributions[name] = value
             else:
-                values, self.labels[name] = _coded(name, value)
+                values, self.labels[name] = _encode_labels(name, value)
                 values = _checked(name, values)
                 (self.columns if values.ndim else self.shared)[name] = values
         lengths = {name: len(column) for name, column in self.columns.items()}
@@ -73,7 +73,7 @@ class Attributes:
         self.names = tuple(dict.fromkeys(["sex", *_DEFAULTS, *given]))
 
     def draw(self, count: int, generator: np.random.Generator, founders: bool = False) -> dict[str, Array]:
-        """The attributes that differ between agents. Founders as many as the table's rows are those rows."""
+        """Draw the attributes that vary. A table with a row for each founder is used as it is."""
         drawn: dict[str, Array] = dict(self.columns)
         if self.rows is not None and not (founders and count == self.rows):
             rows = generator.integers(self.rows, size=count)
@@ -89,7 +89,7 @@ class Attributes:
         return drawn
 
 
-def _in_one_order(given: Mapping[str, Any]) -> dict[str, Any]:
+def _align_series(given: Mapping[str, Any]) -> dict[str, Any]:
     """Series on the same index are matched by it, as they would be in a DataFrame."""
     ordered = dict(given)
     indexes = {name: value.index for name, value in given.items() if is_series(value)}
@@ -101,7 +101,7 @@ def _in_one_order(given: Mapping[str, Any]) -> dict[str, Any]:
     return ordered
 
 
-def _coded(name: str, value: object) -> tuple[np.ndarray, list[str]]:
+def _encode_labels(name: str, value: object) -> tuple[np.ndarray, list[str]]:
     values, labels = np.asarray(value), []
     if values.ndim == 1 and values.dtype.kind in "OUS" and any(isinstance(each, str) for each in values):
         if not all(isinstance(each, str) and each.strip() for each in values):
@@ -182,7 +182,7 @@ class Route(Plain):
             raise InputError(f"The matrix of partners must be square, but it has shape {matrix.shape}.")
         return self.partners[0], matrix
 
-    def _for(self, labels: Mapping[str, list[str]]) -> "Route":
+    def _in_code_order(self, labels: Mapping[str, list[str]]) -> "Route":
         """This route with its matrix of partners in the order in which the groups are coded."""
         name, matrix = self._mixing()
         if isinstance(self.partners, str) or matrix is None:
@@ -253,7 +253,7 @@ class Agents:
         if not isinstance(parameters, Mapping | None):
             raise InputError("parameters must map names to values, as in {'recovery': 0.1}.")
         self._attributes = Attributes(attributes)
-        self._routes = {key: route._for(self._attributes.labels) for key, route in routes.items()}
+        self._routes = {key: route._in_code_order(self._attributes.labels) for key, route in routes.items()}
         self._model = _ledger_model(name, tuple(routes), dict(parameters or {}))
         for both in set(self._attributes.names) & set(self._model.parameters):
             raise InputError(
@@ -261,7 +261,7 @@ class Agents:
             )
         self._check_routes(set(parameters or ()) - set(_PARAMETERS))
 
-    def _check_routes(self, own: set[str]) -> None:
+    def _check_routes(self, extra: set[str]) -> None:
         read_parameters: set[str] = set()
 
         def trace(route: Route, t: Array, attributes: dict[str, Array], parameters: dict[str, Array]) -> None:
@@ -284,7 +284,7 @@ class Agents:
                     f"Route {name!r} needs pure JAX functions of (t, agent, p), but calling one raised "
                     f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
                 ) from error
-        for unread in sorted(own - read_parameters):
+        for unread in sorted(extra - read_parameters):
             raise unknown_name("parameter", unread, _PARAMETERS, "the agent model, and no route reads it")
 
     def __repr__(self) -> str:

@@ -27,11 +27,11 @@ from jaxepi._model.views import Values, reciprocal
 
 SUSCEPTIBLE, INFECTED, CARRIER, IMMUNE, NOBODY = range(5)
 # Slots for each living agent once room is made. More would be wasted work, fewer would call the host often.
-_ROOM = 1.25
+_HEADROOM = 1.25
 # The memory of one agent with its working copies, apart from its attributes.
 _AGENT_BYTES = 128
 # Arrays grow by a factor of 4 up to the first size, of 2 up to the second, and then of 1.5 or less.
-_SMALL, _MIDDLING = 1 << 15, 1 << 18
+_SMALL, _MEDIUM = 1 << 15, 1 << 18
 # Each attribute: one number, or one for each slot.
 Traits = dict[str, Array]
 
@@ -73,10 +73,10 @@ class Step:
         self.agents, self.traits, self.p, self.t, self.key = agents, traits, p, t, key
         self.lines = list(agents._model.flows)
         # Two more lines: agents with a number that cannot be used, and those to whom nothing happens.
-        self.faulty, self.nothing = len(self.lines), len(self.lines) + 1
+        self.invalid, self.nothing = len(self.lines), len(self.lines) + 1
 
     def __call__(self, crowd: Crowd, births: Array, arrivals: Array) -> tuple[Crowd, Array]:
-        """The crowd afterwards, and the count in each line of the ledger, `faulty` last."""
+        """The crowd afterwards, and the count in each line of the ledger, `invalid` last."""
         self.slots = jnp.arange(len(crowd.state))
         crowd, turnover = self._turn_over(crowd, births, arrivals)
         crowd, spread = self._meet(crowd)
@@ -101,10 +101,10 @@ class Step:
         return jnp.where(falls_ill, self.t + 1 + self.traits["lifespan"], before.death)
 
     def _turn_over(self, crowd: Crowd, births: Array, arrivals: Array) -> tuple[Crowd, Array]:
-        p, now, place, u = self.p, self.t + 1, self.slots - crowd.used, self._uniform(0)
+        p, now, rank, u = self.p, self.t + 1, self.slots - crowd.used, self._uniform(0)
         dies = now - crowd.born >= self.traits["greatest_age"]
         dies |= (crowd.state == INFECTED) & (now >= crowd.death)
-        newborn, arrives = (place >= 0) & (place < births), (place >= births) & (place < births + arrivals)
+        newborn, arrives = (rank >= 0) & (rank < births), (rank >= births) & (rank < births + arrivals)
         cases = {
             f"{kind}_{name}": happens & (crowd.state == code)
             for kind, happens in (("deaths", dies), ("departures", u < p.departures))
@@ -132,8 +132,8 @@ class Step:
             usable &= valid
         u, kind, which = self._uniform(1), self._uniform(2), self._uniform(3)
         caught, cases = (state == SUSCEPTIBLE) & (u < chance_of(jnp.asarray(hazard))), {}
-        for name, reached in running.items():
-            by_this = caught & (which * hazard <= reached)
+        for name, cumulative in running.items():
+            by_this = caught & (which * hazard <= cumulative)
             cases[f"infections_{name}_carrier"] = by_this & (kind < p.carrier_share)
             cases[f"infections_{name}_infected"] = by_this
         for name, chance in zip(INFECTIOUS, (p.recovery, p.carrier_recovery), strict=True):
@@ -141,7 +141,7 @@ class Step:
             cases[f"recoveries_{name}_to_immune"] = recovers & (kind < p.immune_share)
             cases[f"recoveries_{name}_to_susceptible"] = recovers
         line, after = self._first_event(cases | {"waning": (state == IMMUNE) & (u < p.waning)}, state)
-        line = jnp.where(usable | (state == NOBODY), line, self.faulty)
+        line = jnp.where(usable | (state == NOBODY), line, self.invalid)
         return crowd._replace(state=after, death=self._death(crowd, after)), line
 
     def _hazard(self, route: Route, agent: Agent, state: Array) -> tuple[Array, Array]:
@@ -170,8 +170,8 @@ def _exposure(preference: np.ndarray, offers: Array, infectious_offers: Array) -
     side offers more than the other, they settle halfway.
     """
     wanted = preference * offers
-    begun = offers[:, None] / 2 * wanted * reciprocal(wanted.sum(1, keepdims=True))
-    return reciprocal(offers) * ((begun + begun.T) @ (infectious_offers * reciprocal(offers)))
+    initiated = offers[:, None] / 2 * wanted * reciprocal(wanted.sum(1, keepdims=True))
+    return reciprocal(offers) * ((initiated + initiated.T) @ (infectious_offers * reciprocal(offers)))
 
 
 class PartialRun(NamedTuple):
@@ -197,7 +197,7 @@ def _newcomers(agents: Agents, inputs: Inputs, seed: Array, run: Array, t: Index
 
 
 def take_steps(
-    agents: Agents, grows: bool, inputs: Inputs, seed: Array, run: Array, traits: Traits, begun: PartialRun
+    agents: Agents, grows: bool, inputs: Inputs, seed: Array, run: Array, traits: Traits, init: PartialRun
 ) -> PartialRun:
     """Go on to the end, or until the next step's newcomers do not fit."""
 
@@ -215,10 +215,10 @@ def take_steps(
         t, crowd, newcomers, _, ledger = progress
         return (t < len(ledger)) & (crowd.used + newcomers.sum() <= len(crowd.state))
 
-    return lax.while_loop(can_go_on, step, begun)
+    return lax.while_loop(can_go_on, step, init)
 
 
-def opening(agents: Agents, grows: bool, inputs: Inputs, seed: Array, run: Array) -> tuple[Array, ...]:
+def initial_counts(agents: Agents, grows: bool, inputs: Inputs, seed: Array, run: Array) -> tuple[Array, ...]:
     """The agents in each state at the start, the first newcomers, and whether the inputs can be used."""
     people = jnp.stack(list(initial_state(agents._model, inputs).values()))
     first = _newcomers(agents, inputs, seed, run, jnp.array(0), people.sum()) if grows else jnp.zeros(2, int)
@@ -237,7 +237,7 @@ class History:
         self, agents: Agents, advance: Callable[..., PartialRun], generator: np.random.Generator, memory: int
     ) -> None:
         self.agents, self.advance, self.generator = agents, advance, generator
-        self.most = min(memory // (_AGENT_BYTES + 16 * len(agents._attributes.names)), 2**31 - 1)
+        self.limit = min(memory // (_AGENT_BYTES + 16 * len(agents._attributes.names)), 2**31 - 1)
 
     def run(
         self, people: np.ndarray, newcomers: np.ndarray, steps: int, grows: bool
@@ -251,7 +251,7 @@ class History:
         now = PartialRun(np.int64(0), crowd, newcomers, stocks, lines)
         while int(now.t) < steps:
             if grows or not people.any():
-                crowd, traits = self._with_room(now.crowd, traits, int(np.sum(now.newcomers)))
+                crowd, traits = self._enlarge(now.crowd, traits, int(np.sum(now.newcomers)))
                 now = now._replace(crowd=crowd)
             now = self.advance(shared | traits, jax.device_get(now))
         stocks, ledger = np.asarray(now.stocks), np.asarray(now.ledger)
@@ -259,10 +259,10 @@ class History:
         return series, status.INVALID_INPUT if ledger[:, -1].any() else status.OK
 
     def _require_memory(self, wanted: int) -> None:
-        if wanted > self.most:
+        if wanted > self.limit:
             raise InputError(
-                f"The run needs room for {wanted:,} agents, but memory allows about {self.most:,}. Lower the "
-                "population, its births and arrivals, or the number of steps; or use a compartment model."
+                f"The run needs room for {wanted:,} agents, but memory allows about {self.limit:,}. Lower "
+                "the population, its births and arrivals, or the number of steps; or use a compartment model."
             )
 
     def _founders(self, people: np.ndarray) -> tuple[Crowd, Traits]:
@@ -275,12 +275,12 @@ class History:
         age, lifespan = (np.zeros(size) + (attributes.shared | traits)[name] for name in ("age", "lifespan"))
         return Crowd(state, -age, lifespan, np.int64(size)), traits
 
-    def _with_room(self, crowd: Crowd, traits: Traits, newcomers: int) -> tuple[Crowd, Traits]:
+    def _enlarge(self, crowd: Crowd, traits: Traits, newcomers: int) -> tuple[Crowd, Traits]:
         """The living, followed by fresh draws of agents to come."""
         living = np.asarray(crowd.state) != NOBODY
         used = int(living.sum())
         self._require_memory(used + newcomers)
-        slots = max(_rounded_up(_ROOM * (used + newcomers) + 32), len(living))
+        slots = max(_capacity_for(_HEADROOM * (used + newcomers) + 32), len(living))
         fresh = self.agents._attributes.draw(slots - used, self.generator)
 
         def refilled(values: Array, spare: Array | int) -> np.ndarray:
@@ -291,9 +291,9 @@ class History:
         return crowd, {name: refilled(values, fresh[name]) for name, values in traits.items()}
 
 
-def _rounded_up(slots: float) -> int:
+def _capacity_for(slots: float) -> int:
     """The next allowed size of the arrays. There are few, since each is compiled."""
     if slots <= _SMALL:
         return next(size for size in (_SMALL // 16, _SMALL // 4, _SMALL) if slots <= size)
     power = 1 << (int(slots).bit_length() - 1)
-    return power * 3 // 2 if _MIDDLING <= slots <= power * 1.5 else 2 * power
+    return power * 3 // 2 if _MEDIUM <= slots <= power * 1.5 else 2 * power

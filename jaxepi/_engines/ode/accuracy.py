@@ -80,11 +80,9 @@ class Accuracy(NamedTuple):
 
     def _stage(self, method: Method, rungs: Iterable[tuple[float, float]]) -> Stage:
         # Rounding error bounds the tolerance from below, but even there each level is finer than the last.
-        number, eps = self.dtype.type, float(np.finfo(self.dtype).eps)
-        levels = ((max(share * self.rtol, share**0.3 * 200 * eps), min_steps) for share, min_steps in rungs)
-        return Stage(
-            method, tuple(Level(number(tolerance), number(min_steps)) for tolerance, min_steps in levels)
-        )
+        scalar, eps = self.dtype.type, float(np.finfo(self.dtype).eps)
+        levels = ((max(factor * self.rtol, factor**0.3 * 200 * eps), steps) for factor, steps in rungs)
+        return Stage(method, tuple(Level(scalar(tolerance), scalar(steps)) for tolerance, steps in levels))
 
     def search_stages(
         self, plan: Plan, inputs: Inputs, grid: Grid, rtol: float, is_wide: bool = False
@@ -95,56 +93,56 @@ class Accuracy(NamedTuple):
             rtol: A looser tolerance for the same compiled methods, while the search is far from converged.
             is_wide: The search uses reverse mode, where the Taylor method is faster over months too.
         """
-        aim = self._replace(rtol=max(self.rtol, min(rtol, _LOOSEST)))
-        is_chosen = plan.model._clock is not None or self.step is not None or self.solver is not None
+        goal = self._replace(rtol=max(self.rtol, min(rtol, _LOOSEST)))
+        is_users_choice = plan.model._clock is not None or self.step is not None or self.solver is not None
         # Derivatives of the Taylor method cost as much as it saves, unless steps can be many days long.
         is_short = float(grid.edges[-1] - grid.edges[0]) <= _SHORT_DAYS
         is_cheaper = _has_short_spans(grid) or (is_short and not (is_wide and suits_series(plan, inputs)))
         # Only the Taylor method locates a state-dependent discontinuity.
-        is_equal = is_cheaper and not is_chosen and not jumps_with_the_state(plan.model)
-        if is_equal:
+        tries_rk4 = is_cheaper and not is_users_choice and not jumps_with_the_state(plan.model)
+        if tries_rk4:
             yield self._stage(Method("rk4"), _DOUBLINGS)
-        # A search stays at one level, so no later method takes over a point on which its method gives up.
-        yield from self.stages(plan, inputs, grid, aim, is_equal)
+        # A search keeps one method and level, so that method must not give up on a stiff point.
+        yield from self.stages(plan, inputs, grid, goal, tries_rk4)
 
     def stages(
-        self, plan: Plan, inputs: Inputs, grid: Grid, aim: "Accuracy | None" = None, may_give_up: bool = True
+        self, plan: Plan, inputs: Inputs, grid: Grid, goal: "Accuracy | None" = None, may_give_up: bool = True
     ) -> Iterator[Stage]:
         """The methods that a checked run tries, in order. diffrax is imported only if it may be needed."""
-        aim = aim or self
+        goal = goal or self
         if plan.model._clock is not None:
             # A difference equation has no error to refine, and ignores the method.
             yield self._stage(Method("rk4"), [(1, 1)])
         elif self.step is not None:
             yield self.fixed(steps_within(grid, self.step))
         elif self.solver is not None:
-            yield aim._stage(Method("diffrax", solver=self.solver), _DIFFRAX)
+            yield goal._stage(Method("diffrax", solver=self.solver), _DIFFRAX)
         else:
             # Errors accumulate over the years, and coarse and fine runs become likelier to agree by chance.
-            aim = aim._replace(rtol=aim.rtol / max(1.0, float(grid.edges[-1] - grid.edges[0]) / 365))
+            goal = goal._replace(rtol=goal.rtol / max(1.0, float(grid.edges[-1] - grid.edges[0]) / 365))
             # Rosenbrock's code grows with the compartments, and its blocks with the strata.
             strata = math.prod(plan.model._shape)
             is_small = len(plan.part.variables) <= _MOST_COMPARTMENTS and strata <= _MAX_STRATA
-            # Beyond so many explicit steps a day it was measured to be faster, but it locates no jump.
+            # Rosenbrock is faster beyond `max_daily_steps` explicit steps, but it locates no discontinuity.
             gives_up = may_give_up and is_small and not jumps_with_the_state(plan.model)
-            patience = 2 + 3 * strata if gives_up else 0
+            max_daily_steps = 2 + 3 * strata if gives_up else 0
             if suits_series(plan, inputs):
                 varies = any(isinstance(each, Schedule) for each in inputs.parameters.values())
                 waves = varies or not _only_depletes(plan)
                 # These orders were measured to be best. A high one helps only if steps can get longer.
                 order = 8 if _has_short_spans(grid) else 11 if self.rtol >= 1e-8 else 16
-                series = Method("taylor", order, biased=waves, patience=patience)
-                yield aim._stage(series, _WAVES if waves else _ONE_WAVE)
+                series = Method("taylor", order, biased=waves, max_daily_steps=max_daily_steps)
+                yield goal._stage(series, _WAVES if waves else _ONE_WAVE)
             if not has_jacobian(plan):
-                yield aim._stage(Method("cash_karp"), _FIFTH_ORDER)
+                yield goal._stage(Method("cash_karp"), _FIFTH_ORDER)
                 return
-            yield aim._stage(Method("cash_karp", patience=patience), _FIFTH_ORDER)
+            yield goal._stage(Method("cash_karp", max_daily_steps=max_daily_steps), _FIFTH_ORDER)
             if is_small:
-                yield aim._stage(Method("rosenbrock"), _FIFTH_ORDER)
+                yield goal._stage(Method("rosenbrock"), _FIFTH_ORDER)
             else:
                 import diffrax
 
-                yield aim._stage(Method("diffrax", solver=diffrax.Kvaerno5()), _DIFFRAX)
+                yield goal._stage(Method("diffrax", solver=diffrax.Kvaerno5()), _DIFFRAX)
 
     def for_derivatives(self, stage: Stage, has_kinks: bool) -> Stage:
         """Levels for derivatives. A step across a kink (never a Taylor step) errs in them by sqrt(tol)."""
@@ -156,8 +154,8 @@ class Accuracy(NamedTuple):
             return Stage(method, tuple(shorter))
         if not has_kinks or len(levels) == 1:
             return stage
-        least = 50 * np.finfo(self.dtype).eps
-        return Stage(method, tuple(Level(max(x.tolerance / 10_000, least), x.min_steps) for x in levels))
+        lowest = 50 * np.finfo(self.dtype).eps
+        return Stage(method, tuple(Level(max(x.tolerance / 10_000, lowest), x.min_steps) for x in levels))
 
     def fixed(self, steps: int) -> Stage:
         """The single level with `steps` fixed steps per interval."""

@@ -14,14 +14,14 @@ from jax.flatten_util import ravel_pytree
 
 from jaxepi._engines.dynamics import People
 from jaxepi._engines.grid import Interval
-from jaxepi._engines.ode.jumps import call_with, undifferentiated
+from jaxepi._engines.ode.jumps import call_with, without_jvp
 from jaxepi._engines.ode.method import margin_inside
 from jaxepi._engines.ode.runge_kutta import Adaptive, Stepper
 from jaxepi._model.numbers import Array
 
-# Fractions of the error floor. A compartment that has exceeded a trace keeps its relative accuracy down to
+# Fractions of the error floor. A compartment that is no longer negligible keeps its relative accuracy down to
 # this, since a second wave may grow from there. The linear solves of implicit solvers add rounding error.
-_DEPTH, _IMPLICIT_DEPTH, _SINGLE_DEPTH = 1e-30, 1e-9, 1e-12
+_FLOOR, _IMPLICIT_FLOOR, _FLOAT32_FLOOR = 1e-30, 1e-9, 1e-12
 # The limit for one interval.
 _MOST_STEPS = 4096
 # The flat state, the error of the last step, and the solver's own state.
@@ -39,7 +39,7 @@ class FixedDiffrax(Stepper):
 class AdaptiveDiffrax(Adaptive):
     @staticmethod
     def norm(terms: Iterable[Array]) -> Array:
-        """The largest, by a scatter. XLA would compile a reduction anew for every compartment."""
+        """The max norm, by a scatter, since XLA would compile a reduction anew for every compartment."""
         stacked = jnp.stack(list(terms))
         return jnp.zeros(1, stacked.dtype).at[np.zeros(len(stacked), np.int32)].max(stacked)[0]
 
@@ -50,17 +50,17 @@ class AdaptiveDiffrax(Adaptive):
     def budget(self, days: Array, taken: Array) -> Array:
         return taken + _MOST_STEPS
 
-    def least(self, floors: People, y: People) -> People:
-        return {name: jnp.maximum(x, _deepest(self)) for name, x in super().least(floors, y).items()}
+    def atol(self, floors: People, y: People) -> People:
+        return {name: jnp.maximum(x, _lowest_floor(self)) for name, x in super().atol(floors, y).items()}
 
     def attempt(self, y: People, since: Array, h: Array, interval: Interval) -> tuple[People, People]:
         return _take_steps(self, y, since, h, interval, 1)
 
 
-def _deepest(stepper: Stepper) -> Array:
+def _lowest_floor(stepper: Stepper) -> Array:
     if isinstance(stepper.method.solver, diffrax.AbstractImplicitSolver):
-        return stepper.floor * _IMPLICIT_DEPTH
-    return stepper.floor * (_SINGLE_DEPTH if stepper.dtype == jnp.float32 else _DEPTH)
+        return stepper.floor * _IMPLICIT_FLOOR
+    return stepper.floor * (_FLOAT32_FLOOR if stepper.dtype == jnp.float32 else _FLOOR)
 
 
 def _take_steps(
@@ -73,15 +73,15 @@ def _take_steps(
     """
     (flat, unravel), margin = ravel_pytree(y), margin_inside(interval, days)
 
-    def field(share: Array | float, flat: jax.Array, _: None) -> Array:
-        passed = jnp.asarray(share * days)
+    def field(fraction: Array | float, flat: jax.Array, _: None) -> Array:
+        elapsed = jnp.asarray(fraction * days)
         # Kvaerno5 has a stage beyond the end of its step, which must stay there.
-        nudge = (jnp.clip(passed, margin, days - margin) - passed) * (jnp.abs(share - 0.5) < 0.5 + 1e-6)
-        change = stepper.derivative(since + passed + lax.stop_gradient(nudge), unravel(flat), interval)
+        nudge = (jnp.clip(elapsed, margin, days - margin) - elapsed) * (jnp.abs(fraction - 0.5) < 0.5 + 1e-6)
+        change = stepper.derivative(since + elapsed + lax.stop_gradient(nudge), unravel(flat), interval)
         return days * ravel_pytree(change)[0]
 
     # Only an implicit solver reads this. It iterates on rates of change, which pass through zero.
-    sizes = jnp.where(flat == 0, stepper.trace, lax.stop_gradient(abs(flat)) + _deepest(stepper))
+    sizes = jnp.where(flat == 0, stepper.negligible, lax.stop_gradient(abs(flat)) + _lowest_floor(stepper))
     solver = _with_defaults(stepper.method.solver, jnp.asarray(stepper.level.tolerance, flat.dtype), sizes)
     terms, h = diffrax.ODETerm(field), 1 / jnp.asarray(count, flat.dtype)
     has_stages = issubclass(type(solver), diffrax.AbstractDIRK | diffrax.ImplicitEuler)
@@ -94,8 +94,8 @@ def _take_steps(
         failure = jnp.where(result == diffrax.RESULTS.successful, jnp.zeros_like(flat), np.nan)
         return ravel_pytree(settled)[0] + failure, failure if error is None else error + failure, state
 
-    begun = flat, jnp.zeros_like(flat), solver.init(terms, 0 * h, h, flat, None)
-    flat, error, _ = lax.fori_loop(0, count, step, begun)
+    init = flat, jnp.zeros_like(flat), solver.init(terms, 0 * h, h, flat, None)
+    flat, error, _ = lax.fori_loop(0, count, step, init)
     return unravel(flat), unravel(error)
 
 
@@ -134,7 +134,7 @@ def _implicit_step(solver: Any, terms: Any, t0: Array, t1: Array, y0: Array, *re
     diffrax would take them through optimistix, which checks each linear solve by a callback to the host. Here
     a singular system gives a derivative that is not finite, which callers treat as a failed run.
     """
-    y1, error, dense, *ended = call_with(undifferentiated, lambda: solver.step(terms, t0, t1, y0, *rest))
+    y1, error, dense, *ended = call_with(without_jvp, lambda: solver.step(terms, t0, t1, y0, *rest))
     solved = dense["k"] if "k" in dense else (y1 - lax.stop_gradient(y0))[None]
     a, b, c = (jnp.asarray(part, y0.dtype) for part in _tableau(solver))
 

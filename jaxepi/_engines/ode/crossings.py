@@ -14,7 +14,7 @@ from jaxepi._engines.branches import clear_of_pulses, guards_along
 from jaxepi._engines.dynamics import People
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.lockstep import any_lane
-from jaxepi._engines.ode.jumps import at_most, call_with, undifferentiated
+from jaxepi._engines.ode.jumps import at_most, call_with, without_jvp
 from jaxepi._engines.ode.runge_kutta import AdaptiveState, Stepper
 from jaxepi._engines.ode.series import horner
 from jaxepi._engines.triggers import Gaps, Switches, Triggers, any_of
@@ -53,12 +53,12 @@ def _first_root(terms: Sequence[Array], watched: Array, limit: Array, tiny: Arra
 
     def iterate(carry: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
         since, _, count = carry
-        gap, rise = jnp.minimum(horner(terms, since), 0), horner(derivative, since)
-        reach = jnp.sqrt(rise * rise - 2 * curvature * gap)
-        step = jnp.where(rise > 0, -2 * gap / (rise + reach), (reach - rise) / curvature)
+        gap, slope = jnp.minimum(horner(terms, since), 0), horner(derivative, since)
+        root = jnp.sqrt(slope * slope - 2 * curvature * gap)
+        step = jnp.where(slope > 0, -2 * gap / (slope + root), (root - slope) / curvature)
         step = jnp.where(step >= 0, step, jnp.inf)
         # Just past a root, the bound may allow almost no step. A gap that is falling has not reached 0.
-        step = jnp.where(rise < 0, jnp.maximum(step, jnp.minimum(since, 1e-4 * limit) + 2 * tiny), step)
+        step = jnp.where(slope < 0, jnp.maximum(step, jnp.minimum(since, 1e-4 * limit) + 2 * tiny), step)
         return since + step, step, count + 1
 
     zero = jnp.zeros_like(limit)
@@ -78,7 +78,7 @@ def first_crossing(gaps: Polynomials, thresholds: People, switches: Switches, li
     tiny, found = rounding * jnp.clip(100 * limit, 0, 1), dict[str, tuple[Array, Array, Array]]()
     for name, terms in gaps.items():
         watched = ~switches.clocks[name.partition(".")[0]].waiting
-        # An event's gap has no threshold, and is never already past: its place is read after every step.
+        # An event's gap has no threshold and is never already past, since its cell is updated each step.
         is_past = watched & (terms[0] > rounding * abs(thresholds.get(name, np.inf)))
         # A root that is at the limit but for rounding must count, since the step's end takes its derivative.
         time, reached = _first_root(terms, watched & ~is_past, limit + tiny, tiny)
@@ -86,19 +86,21 @@ def first_crossing(gaps: Polynomials, thresholds: People, switches: Switches, li
         since = jnp.minimum(since, found[name][0])
     # Measures with one condition switch together, even if the first would reverse the curve at once.
     met = {name: (reached | past) & (time <= since + tiny) for name, (time, reached, past) in found.items()}
-    moves, settled = {}, any_of({name: each[2] for name, each in found.items()})
+    moves, is_claimed = {}, any_of({name: each[2] for name, each in found.items()})
     for name in found:
-        moves[name], settled = met[name] & ~settled, settled | met[name]
+        moves[name], is_claimed = met[name] & ~is_claimed, is_claimed | met[name]
     return Crossing(since, met, moves)
 
 
-def _newton(crossing: Crossing, gaps: Mapping[str, Array], rises: Mapping[str, Array], most: float) -> Array:
+def _newton_step(
+    crossing: Crossing, gaps: Mapping[str, Array], slopes: Mapping[str, Array], limit: float
+) -> Array:
     """The Newton step that brings the gap to 0. It is tiny, but carries the derivative of the event time."""
     if not gaps:
         return jnp.zeros_like(crossing.since)
-    gap, rise = (total(jnp.where(crossing.moves[name], x[name], 0) for name in x) for x in (gaps, rises))
-    is_clear = jnp.abs(gap) < most * rise
-    return jnp.where(is_clear, -gap / jnp.where(is_clear, rise, 1), 0)
+    gap, slope = (total(jnp.where(crossing.moves[name], x[name], 0) for name in x) for x in (gaps, slopes))
+    is_transversal = jnp.abs(gap) < limit * slope
+    return jnp.where(is_transversal, -gap / jnp.where(is_transversal, slope, 1), 0)
 
 
 def time_of(crossing: Crossing, polynomials: Polynomials) -> Array:
@@ -106,8 +108,8 @@ def time_of(crossing: Crossing, polynomials: Polynomials) -> Array:
     since = crossing.since
     for _ in range(2):
         gaps = {name: horner(terms, since) for name, terms in polynomials.items()}
-        rises = {name: horner(_derivative(terms), since) for name, terms in polynomials.items()}
-        since += _newton(crossing, gaps, rises, 0.01)
+        slopes = {name: horner(_derivative(terms), since) for name, terms in polynomials.items()}
+        since += _newton_step(crossing, gaps, slopes, 0.01)
     return since
 
 
@@ -125,17 +127,17 @@ class Switching:
             stepper = replace(stepper, level=level._replace(min_steps=level.min_steps**0))
         self.stepper, is_tuned = stepper, stepper.method.scheme not in ("rk4", "diffrax")
         self.begin = stepper.begin
-        self.close = jnp.maximum(level.tolerance, least) if is_tuned else least
+        self.time_tolerance = jnp.maximum(level.tolerance, least) if is_tuned else least
 
     def _gaps(self, y: People, now: Interval, switches: Switches) -> tuple[Gaps, People, People]:
         """At the end of `now`: the gaps, the time derivative of each, and the right-hand side."""
         change = self.dynamics.sliding(now.start + now.length, y, now)
         gaps_at = functools.partial(self.triggers.gaps, interval=now, switches=switches)
-        gaps, (rises, _) = jax.jvp(gaps_at, (now.length, y), (jnp.ones_like(now.length), change))
-        return gaps, rises, change
+        gaps, (slopes, _) = jax.jvp(gaps_at, (now.length, y), (jnp.ones_like(now.length), change))
+        return gaps, slopes, change
 
-    def _resolved(self, y: People, switches: Switches, part: Interval, longest: Array) -> Interval:
-        """As much of a part as a cubic can follow, since an event's condition may swing many times a day."""
+    def _resolvable_part(self, y: People, switches: Switches, part: Interval, longest: Array) -> Interval:
+        """Shorten `part` until a cubic can follow the gaps, which may oscillate many times a day."""
 
         def gaps(t: Array, y: People) -> object:
             return self.triggers.gaps(0.0, y, part._replace(start=t), switches)
@@ -148,40 +150,40 @@ class Switching:
         if switches.watch is not None:
             longest = jnp.minimum(days * (1 + 1e-6) / self.min_steps, part.length)
             longest = jnp.minimum(longest, memory.step) if isinstance(memory, AdaptiveState) else longest
-            part = self._resolved(y, switches, part, longest)
-        (before, thresholds), rises, _ = self._gaps(y, part._replace(length=0 * part.length), switches)
+            part = self._resolvable_part(y, switches, part, longest)
+        (before, thresholds), slopes, _ = self._gaps(y, part._replace(length=0 * part.length), switches)
 
         def trial(carry: Any) -> Any:
             length, count = carry[0].since, carry[2]
             tried = part._replace(length=length)
-            (after, _), later, _ = self._gaps(self.stepper.advance(y, memory, tried)[0], tried, switches)
+            (after, _), end_slopes, _ = self._gaps(self.stepper.advance(y, memory, tried)[0], tried, switches)
             h, cubics = jnp.where(length > 0, length, 1), {}
             for name, gap in before.items():
-                mean, first, last = (after[name] - gap) / h, rises[name], later[name]
-                cubics[name] = gap, first, (3 * mean - 2 * first - last) / h, (first + last - 2 * mean) / h**2
+                mean, d0, d1 = (after[name] - gap) / h, slopes[name], end_slopes[name]
+                cubics[name] = (gap, d0, (3 * mean - 2 * d0 - d1) / h, (d0 + d1 - 2 * mean) / h**2)
             found = first_crossing(cubics, thresholds, switches, jnp.minimum(2 * length, part.length))
-            done = ~any_of(found.met) | (abs(found.since - length) <= self.close)
-            # A cubic can dip where the gap does not. So trials shrink by degrees, and must confirm it.
+            done = ~any_of(found.met) | (abs(found.since - length) <= self.time_tolerance)
+            # The cubic may have a spurious root. So trials shrink gradually, and must confirm the crossing.
             since = jnp.maximum(found.since, length / 8 * any_of(found.moves))
-            is_real = {name: (later[name] > 0) | (after[name] >= 0) for name in before}
+            is_real = {name: (end_slopes[name] > 0) | (after[name] >= 0) for name in before}
             flags = ({name: x & is_real[name] for name, x in each.items()} for each in found[1:])
             return Crossing(jnp.where(done, length, since), *flags), done, count + 1
 
         none: dict[str, Array] = dict.fromkeys(before, np.array(False))
-        begun = Crossing(part.length, none, none), np.array(False), np.array(0, np.int32)
-        found, done, _ = lax.while_loop(lambda carry: ~carry[1] & (carry[2] < _MAX_TRIALS), trial, begun)
+        init = Crossing(part.length, none, none), np.array(False), np.array(0, np.int32)
+        found, done, _ = lax.while_loop(lambda carry: ~carry[1] & (carry[2] < _MAX_TRIALS), trial, init)
         return Crossing(found.since, *({name: x & done for name, x in each.items()} for each in found[1:]))
 
     def _onto_threshold(
         self, crossing: Crossing, y: People, part: Interval, switches: Switches
     ) -> tuple[Array, People]:
         """A Heun step to the threshold, then one correction. Second derivatives are correct too."""
-        (gaps, _), rises, change = self._gaps(y, part, switches)
-        shift = _newton(crossing, gaps, rises, 0.1)
+        (gaps, _), slopes, change = self._gaps(y, part, switches)
+        shift = _newton_step(crossing, gaps, slopes, 0.1)
         since = part.length + shift
         later = self.dynamics.sliding(part.start + since, {x: y[x] + shift * change[x] for x in y}, part)
         y = {name: y[name] + shift / 2 * (change[name] + later[name]) for name in y}
-        shift = _newton(crossing, self.triggers.gaps(since, y, part, switches)[0], rises, 0.1)
+        shift = _newton_step(crossing, self.triggers.gaps(since, y, part, switches)[0], slopes, 0.1)
         return since + shift, {name: y[name] + shift * later[name] for name in y}
 
     def advance(
@@ -197,11 +199,11 @@ class Switching:
             t, y, switches, memory, _ = carry
             stop, woken = triggers.next_time(switches, t, interval.start + days)
             length = stop - at_most(t, stop)
-            part = triggers.informed(interval._replace(start=t, length=length), switches)
+            part = triggers.with_switches(interval._replace(start=t, length=length), switches)
             none: dict[str, Array] = dict.fromkeys(woken, np.array(False))
             crossing = Crossing(length, none, none)
             if watches:
-                crossing = call_with(undifferentiated, self._locate, y, switches, memory, part, days)
+                crossing = call_with(without_jvp, self._locate, y, switches, memory, part, days)
             is_cut = any_of(crossing.met) | (crossing.since < length)
             part = part._replace(length=jnp.where(is_cut, crossing.since, length))
             (y, memory), since = self.stepper.advance(y, memory, part), part.length
@@ -219,5 +221,5 @@ class Switching:
             failed = switches.chatter | getattr(memory, "failed", np.False_)
             return t, y, switches, memory, (is_cut | any_of(woken)) & ~failed
 
-        begun = interval.start, y, switches, memory, jnp.array(True)
-        return lax.while_loop(lambda carry: carry[-1], part_of, begun)[1:4]
+        init = interval.start, y, switches, memory, jnp.array(True)
+        return lax.while_loop(lambda carry: carry[-1], part_of, init)[1:4]

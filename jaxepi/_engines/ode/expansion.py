@@ -54,7 +54,7 @@ class Expansion:
         # In order of creation. Computing terms in that order keeps Python's recursion shallow.
         self.made: list[Series] = []
 
-    def follow(self, code: ClosedJaxpr, arguments: Sequence[object]) -> list[Series | Array]:
+    def evaluate(self, code: ClosedJaxpr, arguments: Sequence[object]) -> list[Series | Array]:
         return eval_with(code, arguments, self._eval_eqn)
 
     def _eval_eqn(self, eqn: Any, operands: list[Any]) -> list[Any]:
@@ -64,38 +64,38 @@ class Expansion:
         if is_search and isinstance(operands[1], Series) and getattr(operands[0], "ndim", 0) == 1:
             return [_search(_Operation(self.guards, eqn), *operands)]
         if name == "jit":
-            return self.follow(eqn.params["jaxpr"], operands)
+            return self.evaluate(eqn.params["jaxpr"], operands)
         if not any(isinstance(each, Series) for each in operands):
             return bind(eqn, operands)
         if name == HIGH_LEVEL and label == "Einsum":
-            return self.follow(expanded(eqn), operands)
+            return self.evaluate(expanded(eqn), operands)
         if name == "custom_jvp_call" and _is_from_jax(eqn.params["call_jaxpr"]):
-            return self.follow(eqn.params["call_jaxpr"], operands)
+            return self.evaluate(eqn.params["call_jaxpr"], operands)
         if name in _TIES and self.spacing is not None:
-            operands = self._displaced(eqn, operands)
+            operands = self._displace_jump(eqn, operands)
         if name in SHORTHANDS:
             blanks = (jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in eqn.invars)
-            return self.follow(jax.make_jaxpr(SHORTHANDS[name])(*blanks), operands)
+            return self.evaluate(jax.make_jaxpr(SHORTHANDS[name])(*blanks), operands)
         if name not in _RULES:
             raise NoSeries(name)
-        lifted = map(_lifted, operands, (atom.aval.dtype for atom in eqn.invars))
+        lifted = map(_as_series, operands, (atom.aval.dtype for atom in eqn.invars))
         found = _RULES[name](_Operation(self.guards, eqn), *lifted)
         results = found if isinstance(found, list) else [found]
         results = [_at_full_shape(x, out.aval.shape) for x, out in zip(results, eqn.outvars, strict=True)]
         self.made += [each for each in results if type(each) is Series]
         return results
 
-    def _displaced(self, eqn: Any, operands: list[Any]) -> list[Any]:
-        place = 0 if isinstance(operands[0], Series) else 1
-        x, result = operands[place], eqn.outvars[0].aval
+    def _displace_jump(self, eqn: Any, operands: list[Any]) -> list[Any]:
+        n = 0 if isinstance(operands[0], Series) else 1
+        x, result = operands[n], eqn.outvars[0].aval
         if eqn.params.get("new_dtype", np.dtype(int)).kind == "f" or not x.parts:
             return operands
         multiples = self.jumps + 1 + np.arange(result.size, dtype=x[0].dtype).reshape(result.shape)
         self.jumps += result.size
         size = lax.stop_gradient(summed(lax.abs(scaled(part[0], weight)) for part, weight in x.parts.items()))
-        way = _TIES[eqn.primitive.name] * (-1) ** place or _side(x[0] >= 0, x[0])
-        shift = size * self.spacing * multiples * way
-        return [*operands[:place], _at_full_shape(x + Series(shift), result.shape), *operands[place + 1 :]]
+        direction = _TIES[eqn.primitive.name] * (-1) ** n or _side(x[0] >= 0, x[0])
+        shift = size * self.spacing * multiples * direction
+        return [*operands[:n], _at_full_shape(x + Series(shift), result.shape), *operands[n + 1 :]]
 
 
 def _is_from_jax(code: ClosedJaxpr) -> bool:
@@ -103,7 +103,7 @@ def _is_from_jax(code: ClosedJaxpr) -> bool:
     return str(code.jaxpr.debug_info.func_filename).startswith(jax.__path__[0] + os.sep)
 
 
-def _lifted(x: Series | Array, dtype: np.dtype) -> Series | Array:
+def _as_series(x: Series | Array, dtype: np.dtype) -> Series | Array:
     return x if isinstance(x, Series) or dtype.kind != "f" else Series(jnp.asarray(x, dtype))
 
 
@@ -132,9 +132,9 @@ class _Operation(NamedTuple):
         side = _side(is_above, gap[0])
         self.guards.append(Guard(gap, side, lax.mul(side, gap[0]), True, is_kink))
 
-    def approach(self, x: Series, share: float, beyond: float = 0) -> None:
-        """Add a guard that lets `x` move this `share` of its distance to 0, plus `beyond`."""
-        self.guards.append(Guard(x, _side(x[0] >= 0, x[0]), lax.abs(x[0]) * share + beyond))
+    def approach(self, x: Series, fraction: float, beyond: float = 0) -> None:
+        """Add a guard that lets `x` move this `fraction` of its distance to 0, plus `beyond`."""
+        self.guards.append(Guard(x, _side(x[0] >= 0, x[0]), lax.abs(x[0]) * fraction + beyond))
 
     def between(self, x: Series, below: Any, above: Any, is_branch: bool) -> None:
         self.guards.extend([Guard(x, 1, below, is_branch), Guard(x, -1, above, is_branch)])
@@ -154,19 +154,19 @@ def _linear(op: _Operation, *operands: Series | Array) -> list[Series]:
     return [Series.of(lambda k, n=n: terms(k)[n]) for n in range(len(op.eqn.outvars))]  # type: ignore[misc]
 
 
-def _chosen(first: Array, a: Series, b: Series) -> Series:
+def _select(is_first: Array, a: Series, b: Series) -> Series:
     def term(k: int) -> Term:
         if a[k] is None and b[k] is None:
             return None
-        return jnp.where(first, *(0 if each[k] is None else each[k] for each in (a, b)))
+        return jnp.where(is_first, *(0 if each[k] is None else each[k] for each in (a, b)))
 
     return Series.of(term)
 
 
-def _larger(op: _Operation, a: Series, b: Series, sign: int = 1) -> Series:
+def _maximum(op: _Operation, a: Series, b: Series, sign: int = 1) -> Series:
     gap = a - b if sign > 0 else b - a
     op.branch(gap, is_first := gap[0] >= 0, is_kink=True)
-    return Series((lax.max if sign > 0 else lax.min)(a[0], b[0]), _chosen(is_first, a, b).__getitem__)
+    return Series((lax.max if sign > 0 else lax.min)(a[0], b[0]), _select(is_first, a, b).__getitem__)
 
 
 def _compare(op: _Operation, a: Series, b: Series | None = None) -> Array:
@@ -186,11 +186,11 @@ def _piecewise_constant(op: _Operation, x: Series, lowest: Array) -> Array:
 
 def _search(op: _Operation, knots: Array, x: Series) -> Array:
     """The index of `x` among increasing `knots`, as in `jnp.interp`. It holds until the next knot."""
-    place, far = op.now(knots, x), np.finfo(x[0].dtype).max ** 0.25
-    place = place[0] if op.eqn.primitive.multiple_results else place
+    index, far = op.now(knots, x), np.finfo(x[0].dtype).max ** 0.25
+    index = index[0] if op.eqn.primitive.multiple_results else index
     ends = jnp.pad(jnp.asarray(knots, x[0].dtype), 1, constant_values=(-far, far))
-    op.between(x, x[0] - ends[place], ends[place + 1] - x[0], is_branch=True)
-    return place
+    op.between(x, x[0] - ends[index], ends[index + 1] - x[0], is_branch=True)
+    return index
 
 
 def _convert(op: _Operation, x: Series) -> list[Series] | Array:
@@ -205,9 +205,9 @@ def _convert(op: _Operation, x: Series) -> list[Series] | Array:
 def _remainder(op: _Operation, a: Series, b: Series) -> Series:
     first = op.now(a, b)
     left = Series(first, (a - b * Series(lax.round((a[0] - first) / b[0]))).__getitem__)
-    is_above, size = a[0] >= 0, _chosen(b[0] >= 0, b, -b)
+    is_above, size = a[0] >= 0, _select(b[0] >= 0, b, -b)
     op.branch(left, jnp.broadcast_to(is_above, first.shape))
-    op.branch(size - _chosen(is_above, left, -left), jnp.ones(first.shape, bool))
+    op.branch(size - _select(is_above, left, -left), jnp.ones(first.shape, bool))
     return left
 
 
@@ -241,7 +241,7 @@ def _power(op: _Operation, x: Series, y: Series | Array) -> Series:
     return _exp(op, exponent * _log(op, x, lax.log(lax.abs(x[0]))), op.now(x, y))
 
 
-def _root(op: _Operation, x: Series) -> Series:
+def _sqrt(op: _Operation, x: Series) -> Series:
     op.approach(x, 0.5)
     return Series.integral(lax.sqrt(x[0]), lambda f: x.derivative / f * 0.5)
 
@@ -279,11 +279,11 @@ _RULES: dict[str, Callable[..., Series | Array | list[Series]]] = {
     **dict.fromkeys(("dot_general", "conv_general_dilated"), lambda op, a, b: a.product(b, op.now)),
     **dict.fromkeys(("eq", "ge", "gt", "le", "lt", "ne", "sign"), _compare),
     **dict.fromkeys(("integer_pow", "square"), _integer_power),
-    "abs": lambda op, x: _larger(op, x, -x),
+    "abs": lambda op, x: _maximum(op, x, -x),
     "add": lambda op, a, b: a + b,
     "atan": _sigmoid_rule(lambda f, x: Series(x[0].dtype.type(1)) / (x * x + 1)),
     "ceil": lambda op, x: _piecewise_constant(op, x, op.now(x) - 1),
-    "clamp": lambda op, least, x, most: _larger(op, _larger(op, x, least), most, -1),
+    "clamp": lambda op, least, x, most: _maximum(op, _maximum(op, x, least), most, -1),
     "convert_element_type": _convert,
     "cos": lambda op, x: _sine_and_cosine(op, x)[1],
     "div": _divide,
@@ -296,15 +296,15 @@ _RULES: dict[str, Callable[..., Series | Array | list[Series]]] = {
     "log": lambda op, x: _log(op, x, op.now(x)),
     "log1p": lambda op, x: _log(op, x + 1, op.now(x)),
     "logistic": _sigmoid_rule(lambda f, x: f * Series(lax.logistic(-x[0]), (-f).__getitem__)),
-    "max": _larger,
-    "min": functools.partial(_larger, sign=-1),
+    "max": _maximum,
+    "min": functools.partial(_maximum, sign=-1),
     "mul": lambda op, a, b: a * b,
     "neg": lambda op, x: -x,
     "pow": _power,
     "rem": _remainder,
     "round": lambda op, x: _piecewise_constant(op, x, op.now(x) - 0.5),
     "sin": lambda op, x: _sine_and_cosine(op, x)[0],
-    "sqrt": _root,
+    "sqrt": _sqrt,
     "sub": lambda op, a, b: a - b,
     "tanh": _sigmoid_rule(lambda f, x: -(f * f) + 1),
 }

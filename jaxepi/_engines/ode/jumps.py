@@ -84,16 +84,16 @@ def _singularities(model: Model) -> list[Singularity]:
         if not isinstance(flow, Pulse) and not isinstance(getattr(flow, "rate", None), str | int | float):
             code = jax.make_jaxpr(functools.partial(rate, flow))(blank(()), state, size, parameters)
             variables = zip(sorted(state), code.jaxpr.invars[1:], strict=False)
-            counts = [each for key, each in variables if key not in model.states]
-            found += _walk(name, code.jaxpr, list(map(frozenset, sources)), counts)
+            headcounts = [each for key, each in variables if key not in model.states]
+            found += _walk(name, code.jaxpr, list(map(frozenset, sources)), headcounts)
     return found
 
 
 def _walk(
-    flow: str, code: Jaxpr | ClosedJaxpr, given: Sequence[frozenset[str]], counts: Sequence[object] = ()
+    flow: str, code: Jaxpr | ClosedJaxpr, given: Sequence[frozenset[str]], headcounts: Sequence[object] = ()
 ) -> Iterator[Singularity]:
-    """Those in `code`, `given` what its inputs depend on. The inputs in `counts` are numbers of people."""
-    people = set(map(id, counts))
+    """The singularities in `code`, `given` the sources of its inputs. `headcounts` are numbers of people."""
+    people = set(map(id, headcounts))
     depends = dict(zip(map(id, code.invars), given, strict=True))
     for eqn in code.eqns:
         each = [depends.get(id(variable), frozenset()) for variable in eqn.invars]
@@ -120,22 +120,22 @@ def _walk(
                 yield from within
 
 
-def refusing_derivatives(model: Model, inputs: Inputs) -> Inputs:
+def forbid_derivatives(model: Model, inputs: Inputs) -> Inputs:
     """`inputs`, made to raise if differentiated, for a method that cannot locate such a discontinuity."""
-    return _watched(flows[0], inputs) if (flows := jumps_with_the_state(model)) else inputs
+    return _not_differentiable(flows[0], inputs) if (flows := jumps_with_the_state(model)) else inputs
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _watched(flow: str, values: Any) -> Any:
+def _not_differentiable(flow: str, values: Any) -> Any:
     return values
 
 
-@_watched.defjvp
+@_not_differentiable.defjvp
 def _refuse(flow: str, primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    raise refusal_of_jump(flow)
+    raise jump_error(flow)
 
 
-def refusal_of_jump(flow: str) -> InputError:
+def jump_error(flow: str) -> InputError:
     return InputError(
         f"The rate of flow {flow!r} branches on the state, and this call's derivatives would miss how the "
         "moment of that branch moves. If the rate jumps there, declare a trigger, as in scale(..., "
@@ -144,7 +144,7 @@ def refusal_of_jump(flow: str) -> InputError:
 
 
 @jax.custom_jvp
-def nudged(y: Tree, change: Tree, shift: Array) -> Tree:
+def shift_tangent(y: Tree, change: Tree, shift: Array) -> Tree:
     """`y`, with the derivative of `y + shift * change` where the shift is 0.
 
     A run that is not differentiated need not compute the shift.
@@ -152,10 +152,10 @@ def nudged(y: Tree, change: Tree, shift: Array) -> Tree:
     return y
 
 
-@nudged.defjvp
+@shift_tangent.defjvp
 def _nudged_jvp(given: Any, tangents: Any) -> Any:
     (_, change, _), (moved, _, shift) = given, tangents
-    return nudged(*given), jax.tree.map(lambda moved, change: moved + change * shift, moved, change)
+    return shift_tangent(*given), jax.tree.map(lambda moved, change: moved + change * shift, moved, change)
 
 
 def at_most(t: Array, limit: Array | float) -> Array:
@@ -169,7 +169,7 @@ def call_with(rule: Callable[..., list], function: Callable[..., Tree], *argumen
     return jax.tree.unflatten(jax.tree.structure(shapes), eval_with(code, jax.tree.leaves(arguments), rule))
 
 
-def undifferentiated(eqn: JaxprEqn, operands: list) -> list:
+def without_jvp(eqn: JaxprEqn, operands: list) -> list:
     """A rule that stops all derivatives, those of the arrays that a function closes over too."""
     return bind(eqn, lax.stop_gradient(operands))
 

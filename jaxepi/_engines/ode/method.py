@@ -15,12 +15,12 @@ from jaxepi._engines.ode.series import summed
 from jaxepi._model.numbers import Array
 from jaxepi._model.views import total
 
-# A fraction of the error floor. Until a compartment has exceeded it, absolute accuracy is enough; from then
-# on its error is relative.
-_TRACE = 1e-6
+# A compartment that has never exceeded this fraction of the error floor needs only absolute accuracy. Once
+# it has, its error is controlled relative to its size.
+_NEGLIGIBLE = 1e-6
 # The lowest and the highest value of each state so far.
 Ranges = dict[str, tuple[Array, Array]]
-# This many short steps beyond `Method.patience` trigger the stiffness test. Fewer cost less than a restart.
+# The stiffness test runs after this many steps beyond `max_daily_steps`. Fewer cost less than a restart.
 _MAX_SHORT_STEPS = 64
 
 
@@ -33,9 +33,9 @@ class Method:
         solver: The diffrax solver.
         is_fixed: diffrax takes `Level.min_steps` equal steps in an interval, as "rk4" always does.
         directions: The name of a `vmap` axis over tangents, which then share their step sizes.
-        biased: If `Level.min_steps` is below 1, a Taylor step is biased upward by 1 - cuts of its last term.
-        patience: An explicit method gives up on a run if stiffness forces more steps per day than this. With
-            0 it continues until its `step_budget` is spent.
+        biased: If `Level.min_steps` is below 1, a Taylor step adds 1 - min_steps of its last term's size.
+        max_daily_steps: An explicit method gives up on a run if stiffness forces more steps per day than
+            this. With 0 it continues until its `step_budget` is spent.
     """
 
     scheme: Literal["taylor", "cash_karp", "rosenbrock", "rk4", "diffrax"]
@@ -44,7 +44,7 @@ class Method:
     is_fixed: bool = False
     directions: str | None = None
     biased: bool = False
-    patience: int = 0
+    max_daily_steps: int = 0
 
     @property
     def unfit_for_kernels(self) -> str:
@@ -80,75 +80,75 @@ def margin_inside(interval: Interval, h: Array) -> Array:
 
 
 def error_floor(initial: People) -> Array:
-    """The floor for people: one person, or less in a small model."""
+    """The size below which errors are absolute, not relative: one person, or less in a small model."""
     people = abs(jnp.stack(list(initial.values())))
     sizes = jnp.append(people, 1e-6 * people.sum())
     return lax.stop_gradient(jnp.min(jnp.where(sizes > 0, jnp.minimum(sizes, 1), 1)))
 
 
-def widened(ranges: Ranges, y: People) -> Ranges:
+def extend_ranges(ranges: Ranges, y: People) -> Ranges:
     now = lax.stop_gradient({name: y[name] for name in ranges})
     return {x: (jnp.minimum(low, now[x]), jnp.maximum(high, now[x])) for x, (low, high) in ranges.items()}
 
 
 @dataclass(eq=False)
 class Integrator:
-    """A method at work on one run, from the time `opening`, with the run's `error_floor`.
+    """The base of all ODE methods. It integrates one run from time `t0`, with `floor` from `error_floor`.
 
-    Each compartment has a floor of its own too, which is added to its size to scale the error of a step.
+    A step's error in y is measured against |y| + f, where f is a separate floor for each compartment.
     """
 
     dynamics: Dynamics
     method: Method
     level: Level
     floor: Array
-    opening: Array
+    t0: Array
 
     def __post_init__(self) -> None:
-        self.trace, self.dtype = _TRACE * self.floor, self.dynamics.dtype
+        self.negligible, self.dtype = _NEGLIGIBLE * self.floor, self.dynamics.dtype
         self.limits = np.finfo(self.dtype)
         self.lowest = self.limits.tiny / self.limits.eps
 
-    def first_floors(self, names: Iterable[str]) -> People:
-        return {name: jnp.where(self.dynamics.initial[name] > 0, self.lowest, self.trace) for name in names}
+    def initial_floors(self, names: Iterable[str]) -> People:
+        return {x: jnp.where(self.dynamics.initial[x] > 0, self.lowest, self.negligible) for x in names}
 
-    def lowered(self, floors: People, y: People) -> People:
-        """Drop the floor of a compartment that exceeds a trace: a second wave may grow from any depth."""
-        return {name: jnp.where(y[name] > self.trace, self.lowest, floor) for name, floor in floors.items()}
+    def lower_floors(self, floors: People, y: People) -> People:
+        """Drop the floor of each compartment that is no longer negligible, as it may seed a second wave."""
+        return {x: jnp.where(y[x] > self.negligible, self.lowest, floor) for x, floor in floors.items()}
 
     def state_floors(self, ranges: Ranges) -> People:
-        """Each state's floor: a millionth of its largest size, or its initial size if that is less.
+        """Each state's error floor: a millionth of its largest magnitude, or its initial one if that is less.
 
-        One that changes sign has a hundredth of its lesser swing. One that stays within rounding error of the
-        other values may be nothing else, so the finest levels hold it only to their scale.
+        A state that changes sign gets a hundredth of its smaller amplitude. A state within rounding error of
+        the others may be pure noise, so the finest levels measure its error against their total.
         """
-        found, initial = People(), self.dynamics.people
+        floors, initial = People(), self.dynamics.people
         for name, (low, high) in ranges.items():
-            largest, first = jnp.maximum(-low, high), jnp.abs(initial[name])
-            small = jnp.where(first > 0, jnp.minimum(1e-6 * largest, first), 1e-6 * largest)
-            own = jnp.maximum(small, 0.01 * jnp.minimum(-low, high)) + self.lowest
-            whole = total(jnp.abs(each) for each in initial.values())
-            is_rounding = (self.level.min_steps >= 4) & (largest < 64 * self.limits.eps * whole)
-            found[name] = jnp.where(is_rounding, jnp.maximum(own, 1e-9 * whole), own)
-        return lax.stop_gradient(found)
+            largest, at_start = jnp.maximum(-low, high), jnp.abs(initial[name])
+            relative = jnp.where(at_start > 0, jnp.minimum(1e-6 * largest, at_start), 1e-6 * largest)
+            floor = jnp.maximum(relative, 0.01 * jnp.minimum(-low, high)) + self.lowest
+            total_size = total(jnp.abs(each) for each in initial.values())
+            is_rounding = (self.level.min_steps >= 4) & (largest < 64 * self.limits.eps * total_size)
+            floors[name] = jnp.where(is_rounding, jnp.maximum(floor, 1e-9 * total_size), floor)
+        return lax.stop_gradient(floors)
 
-    def stiffness(self, count: Array, step: Interval, y: People, floors: People, allowed: Array) -> Array:
-        """The scaled `count` of recent short steps after a `step` that reached `y`. At 1 the method gives up.
+    def stiffness(self, count: Array, step: Interval, y: People, floors: People, h_allowed: Array) -> Array:
+        """Update the scaled `count` of short steps after a `step` to `y`. At 1 the method gives up.
 
-        Stiffness is tested only then, which costs other runs almost nothing. A non-stiff run's count resets.
+        Stiffness is tested only when it reaches 1, which keeps other runs cheap. If not stiff, it resets.
 
         Args:
-            allowed: The step size that error control allowed. The step may be shorter.
+            h_allowed: The step size that error control allowed. The step may be shorter.
         """
-        if not (patience := self.method.patience):
+        if not (limit := self.method.max_daily_steps):
             return count
-        step, y, floors, allowed = lax.stop_gradient((step, y, floors, allowed))
-        excess = (allowed < 1 / patience) - step.length * patience
+        step, y, floors, h_allowed = lax.stop_gradient((step, y, floors, h_allowed))
+        excess = (h_allowed < 1 / limit) - step.length * limit
         count = jnp.maximum(count + excess * (1 / _MAX_SHORT_STEPS), 0)
-        return lax.cond(count < 1, lambda: count, lambda: self._is_stiff(step, y, floors, allowed))
+        return lax.cond(count < 1, lambda: count, lambda: self._is_stiff(step, y, floors, h_allowed))
 
-    def _is_stiff(self, step: Interval, y: People, floors: People, allowed: Array) -> Array:
-        """1 if stability limits the step, while the state moves less than a fifth-order step could follow.
+    def _is_stiff(self, step: Interval, y: People, floors: People, h_allowed: Array) -> Array:
+        """1 if stability and not accuracy limits the step, and else 0.
 
         Two power iterations, from a random direction, estimate the Jacobian's spectral radius.
         """
@@ -161,13 +161,13 @@ class Integrator:
         def jvp(direction: People) -> tuple[People, People]:
             return jax.jvp(lambda y: self.dynamics.derivative(step.length, y, step), (y,), (direction,))
 
-        random = np.random.default_rng(0)
-        change, once = jvp({name: x * random.normal(size=x.shape).astype(x.dtype) for name, x in y.items()})
-        is_slow = norm(change) * allowed <= self.level.tolerance**0.2
-        return (is_slow & (norm(jvp(once)[1]) * allowed > norm(once))).astype(self.dtype)
+        rng = np.random.default_rng(0)
+        change, product = jvp({name: x * rng.normal(size=x.shape).astype(x.dtype) for name, x in y.items()})
+        is_slow = norm(change) * h_allowed <= self.level.tolerance**0.2
+        return (is_slow & (norm(jvp(product)[1]) * h_allowed > norm(product))).astype(self.dtype)
 
 
-def smaller(candidate: Array, limit: Array) -> Array:
+def nanmin(candidate: Array, limit: Array) -> Array:
     """The minimum of the two, except that a candidate that is NaN sets no limit."""
     return lax.select(lax.lt(candidate, limit), candidate, limit)
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi._engines.branches import clear_of_pulses, guards_of, in_parts
+from jaxepi._engines.branches import by_segments, clear_of_pulses, guards_of
 from jaxepi._engines.dynamics import People
-from jaxepi._engines.elimination import factorised
+from jaxepi._engines.elimination import block_lu
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.ode.method import Integrator, inverse_root, margin_inside, step_budget
 from jaxepi._engines.ode.series import scaled, summed
@@ -77,12 +77,12 @@ _ELEMENTWISE = "add add_any broadcast_in_dim convert_element_type copy div mul n
 Sources = dict[str, bool]
 
 
-def weighted(weights: Iterable[float], slopes: Sequence[People], name: str) -> Array:
+def weighted_sum(weights: Iterable[float], slopes: Sequence[People], name: str) -> Array:
     return summed(scaled(slope[name], float(w)) for w, slope in zip(weights, slopes, strict=True) if w)
 
 
-def moved(y: People, weights: Iterable[float], slopes: Sequence[People], h: Array) -> People:
-    return {x: lax.add(y[x], lax.mul(weighted(weights, slopes, x), h)) for x in y} if len(slopes) else y
+def rk_update(y: People, weights: Iterable[float], slopes: Sequence[People], h: Array) -> People:
+    return {x: lax.add(y[x], lax.mul(weighted_sum(weights, slopes, x), h)) for x in y} if len(slopes) else y
 
 
 def stage_times(nodes: Sequence[float], since: Array, h: Array, interval: Interval) -> list[Array]:
@@ -107,7 +107,7 @@ class Stepper(Integrator, ABC):
         """The state and the memory after an interval in which no rate jumps in time."""
 
     def advance(self, y: People, memory: object, interval: Interval) -> tuple[People, object]:
-        return in_parts(self.dynamics, y, interval, lambda now, part: self.across(*now, part), (y, memory))
+        return by_segments(self.dynamics, y, interval, lambda now, part: self.across(*now, part), (y, memory))
 
     def slopes(
         self, tableau: Sequence[Sequence[float]], y: People, since: Array, h: Array, interval: Interval
@@ -115,7 +115,7 @@ class Stepper(Integrator, ABC):
         nodes = [round(sum(weights), 12) for weights in tableau]
         found: list[People] = []
         for weights, time in zip(tableau, stage_times(nodes, since, h, interval), strict=True):
-            found.append(self.derivative(time, moved(y, weights, found, h), interval))
+            found.append(self.derivative(time, rk_update(y, weights, found, h), interval))
         return found
 
 
@@ -128,7 +128,7 @@ class RK4(Stepper):
 
         def step(number: Array, y: People) -> People:
             since = jnp.asarray(number, self.dtype) * h
-            y = moved(y, _CLASSIC_RESULT, self.slopes(_CLASSIC, y, since, h, interval), h)
+            y = rk_update(y, _CLASSIC_RESULT, self.slopes(_CLASSIC, y, since, h, interval), h)
             return self.dynamics.settle(since + h, y, interval)
 
         return lax.fori_loop(0, steps, step, y), None
@@ -157,23 +157,23 @@ class Adaptive(Stepper):
         return step_budget(days)
 
     def begin(self, valid: Array) -> AdaptiveState:
-        floors, zero = self.first_floors(self.dynamics.part.variables), self.dtype.type(0)
+        floors, zero = self.initial_floors(self.dynamics.part.variables), self.dtype.type(0)
         return AdaptiveState(self.dtype.type(0.25), zero, zero, floors, ~valid)
 
-    def least(self, floors: People, y: People) -> People:
-        """What is added to the size of each compartment, to scale its error."""
-        least: People = {name: jnp.where(y[name] == 0, self.trace, floor) for name, floor in floors.items()}
+    def atol(self, floors: People, y: People) -> People:
+        """The absolute part of each compartment's error scale, which is added to its size."""
+        atol: People = {x: jnp.where(y[x] == 0, self.negligible, floor) for x, floor in floors.items()}
         # `settle` undoes what a flow took from an empty source, which leaves rounding error in its count.
-        return least | dict.fromkeys(self.dynamics.capped, self.floor)
+        return atol | dict.fromkeys(self.dynamics.capped, self.floor)
 
     def across(self, y: People, memory: AdaptiveState, interval: Interval) -> tuple[People, AdaptiveState]:
         dynamics, (tolerance, min_steps) = self.dynamics, self.level
-        floors = self.lowered(memory.floors, y)
+        floors = self.lower_floors(memory.floors, y)
         timed = [name for name in dynamics.flows if name in dynamics.model._timed]
-        least, length = self.least(floors, y), lax.stop_gradient(interval.length)
-        budget = lax.stop_gradient(self.budget(interval.start - self.opening + 1, memory.steps))
+        atol, length = self.atol(floors, y), lax.stop_gradient(interval.length)
+        budget = lax.stop_gradient(self.budget(interval.start - self.t0 + 1, memory.steps))
 
-        def settled(y: People, since: Array, h: Array) -> tuple[People, People]:
+        def trial_step(y: People, since: Array, h: Array) -> tuple[People, People]:
             after, error = self.attempt(y, since, h, interval)
             return dynamics.settle(since + h, after, interval), lax.stop_gradient(error)
 
@@ -185,9 +185,9 @@ class Adaptive(Stepper):
             )
             is_last = since + wanted >= length
             h = lax.select(is_last, interval.length - since, wanted)
-            after, error = nan_safe_call(settled, y, since, h)
+            after, error = nan_safe_call(trial_step, y, since, h)
             old, new, taken = lax.stop_gradient((y, after, h))
-            sizes = {x: 0.5 * (abs(old[x]) + abs(new[x])) + least.get(x, self.trace) for x in y}
+            sizes = {x: 0.5 * (abs(old[x]) + abs(new[x])) + atol.get(x, self.negligible) for x in y}
 
             def excess(name: str) -> Array:
                 # An emptied source is exactly 0, so the rounding in its error estimate would fail any test.
@@ -210,8 +210,8 @@ class Adaptive(Stepper):
             done, _, _, planned, steps, stiffness = carry
             return ~(done | memory.failed) & (steps < budget) & (planned > 1e-25) & (stiffness < 1)
 
-        begun = np.array(False), self.dtype.type(0), y, memory.step, memory.steps, memory.stiffness
-        done, _, y, planned, steps, stiffness = lax.while_loop(is_going, step, begun)
+        init = np.array(False), self.dtype.type(0), y, memory.step, memory.steps, memory.stiffness
+        done, _, y, planned, steps, stiffness = lax.while_loop(is_going, step, init)
         return y, AdaptiveState(planned, steps, stiffness, floors, ~done)
 
 
@@ -220,8 +220,8 @@ class CashKarp(Adaptive):
 
     def attempt(self, y: People, since: Array, h: Array, interval: Interval) -> tuple[People, People]:
         slopes = self.slopes(_CASH_KARP, y, since, h, interval)
-        error = {name: h * weighted(_FIFTH_ORDER - _FOURTH_ORDER, slopes, name) for name in y}
-        return moved(y, _FIFTH_ORDER, slopes, h), error
+        error = {name: h * weighted_sum(_FIFTH_ORDER - _FOURTH_ORDER, slopes, name) for name in y}
+        return rk_update(y, _FIFTH_ORDER, slopes, h), error
 
 
 class Rosenbrock(Adaptive):
@@ -233,28 +233,28 @@ class Rosenbrock(Adaptive):
 
     def attempt(self, y: People, since: Array, h: Array, interval: Interval) -> tuple[People, People]:
         change = jax.jit(functools.partial(self.dynamics.derivative, interval=interval, compensated=True))
-        opening, *times = stage_times((0, *_NODES), since, h, interval)
-        first = change(opening, y)
+        t0, *times = stage_times((0, *_NODES), since, h, interval)
+        f0 = change(t0, y)
         plain = functools.partial(self.derivative, interval=interval)
-        blocks, dfdt = _jacobian(jax.linearize(plain, opening, self._overdrawn(y, first))[1], opening, y)
+        blocks, dfdt = _jacobian(jax.linearize(plain, t0, self._below_zero(y, f0))[1], t0, y)
 
-        def shifted(f: People, days: Array) -> People:
+        def with_dfdt(f: People, days: Array) -> People:
             """Add `days` times df/dt. This also corrects the outer stages for their `margin_inside`."""
             return f | {name: f[name] + days * rate for name, rate in dfdt.items()}
 
-        (solution, is_sound), first = _stage_solver(blocks, y, h), shifted(first, since - opening)
-        g = solution({name: each * (1 / _GAMMA) for name, each in shifted(first, _GAMMA * h).items()})
-        lag, stages = {name: g[name] - first[name] for name in y}, list[People]()
+        (solve_stage, is_precise), f0 = _stage_solver(blocks, y, h), with_dfdt(f0, since - t0)
+        g = solve_stage({name: each * (1 / _GAMMA) for name, each in with_dfdt(f0, _GAMMA * h).items()})
+        lag, stages = {name: g[name] - f0[name] for name in y}, list[People]()
         for time, node, a, c, d in zip(times, _NODES, _A, _C, _D, strict=True):
-            f = change(time, moved(y, (*a, node), [*stages, g], h))
-            f = shifted(f, since + h - time) if node == 1 else f
+            f = change(time, rk_update(y, (*a, node), [*stages, g], h))
+            f = with_dfdt(f, since + h - time) if node == 1 else f
             terms = [{name: f[name] - g[name] for name in y}, lag, *stages]
-            stages.append(solution({name: weighted((1, d / _GAMMA, *c), terms, name) for name in y}))
+            stages.append(solve_stage({name: weighted_sum((1, d / _GAMMA, *c), terms, name) for name in y}))
         # The error estimate uses the same pivots, so it cannot show their loss of precision. NaN rejects it.
-        scale = jnp.where(is_sound, lax.stop_gradient(h), np.nan)
-        return moved(y, (*_RESULT, 1), [*stages, g], h), {name: scale * v for name, v in stages[-1].items()}
+        scale = jnp.where(is_precise, lax.stop_gradient(h), np.nan)
+        return rk_update(y, (*_RESULT, 1), [*stages, g], h), {x: scale * v for x, v in stages[-1].items()}
 
-    def _overdrawn(self, y: People, f: People) -> People:
+    def _below_zero(self, y: People, f: People) -> People:
         """Nudge a draining empty source below 0, a kink, so that the Jacobian is that of the stages' side."""
         return y | {
             name: y[name] - jnp.where((y[name] == 0) & (f[name] < 0), self.lowest, 0)
@@ -270,16 +270,16 @@ def _stage_solver(
     blocks: dict[tuple[str, str], Array], y: People, h: Array
 ) -> tuple[Callable[[People], People], Array]:
     """A solver for a stage's linear system, and whether the pivots kept two digits, as in short steps."""
-    system = {place: block * -h for place, block in blocks.items()}
+    system = {key: block * -h for key, block in blocks.items()}
     for name, people in y.items():
         block = system.get((name, name), jnp.zeros_like(_flat(people)))
         system[name, name] = block + (jnp.eye(len(block), dtype=h.dtype) if block.ndim == 2 else 1) / _GAMMA
-    solution, growth = factorised(system, list(y))
+    solve_lu, growth = block_lu(system, list(y))
 
     # Traced and differentiated once, for all stages.
     @jax.jit
     def solve(sides: People) -> People:
-        found = solution({name: _flat(side) for name, side in sides.items()})
+        found = solve_lu({name: _flat(side) for name, side in sides.items()})
         return {name: found[name].reshape(side.shape) for name, side in sides.items()}
 
     return solve, growth < 0.01 / np.finfo(h.dtype).eps
@@ -288,16 +288,16 @@ def _stage_solver(
 def _jacobian(
     linear: Callable[[Array, People], People], t: Array, y: People
 ) -> tuple[dict[tuple[str, str], Array], People]:
-    """From a JVP: the Jacobian's nonzero blocks in the state, as `factorised` takes them, and df/dt."""
+    """From a JVP: the Jacobian's nonzero blocks in the state, as `block_lu` takes them, and df/dt."""
     zeros = {name: jnp.zeros_like(x) for name, x in (y | {_TIME: t}).items()}
 
     def column(name: str, direction: Array) -> People:
-        def alone(x: Array) -> People:
+        def partial_map(x: Array) -> People:
             given = zeros | {name: x}
             return linear(given.pop(_TIME), given)
 
         # This JVP has symbolic zeros for the other tangents, and so does no work on them.
-        return jax.jvp(alone, (zeros[name],), (direction.reshape(zeros[name].shape),))[1]
+        return jax.jvp(partial_map, (zeros[name],), (direction.reshape(zeros[name].shape),))[1]
 
     names = sorted(y)
     found = eval_with(jax.make_jaxpr(linear)(t, y), [{name: False} for name in (_TIME, *names)], _sources)
@@ -312,8 +312,8 @@ def _jacobian(
             continue
         blocks |= {(row, name): _flat(diagonal[row]) for row in readers}
         if like.ndim and any(readers.values()):
-            whole = jax.vmap(functools.partial(column, name))(jnp.eye(like.size, dtype=like.dtype))
-            blocks |= {(x, name): whole[x].reshape(like.size, -1).T for x, mixes in readers.items() if mixes}
+            dense = jax.vmap(functools.partial(column, name))(jnp.eye(like.size, dtype=like.dtype))
+            blocks |= {(x, name): dense[x].reshape(like.size, -1).T for x, mixes in readers.items() if mixes}
     return blocks, dfdt
 
 

@@ -62,9 +62,9 @@ class Series:
     @staticmethod
     def integral(first: Array, rhs: Callable[["Series"], "Series"]) -> "Series":
         """The series f that starts at `first`, and whose derivative is `rhs(f)`."""
-        derivative = functools.cache(lambda: rhs(whole))
-        whole = Series(first, lambda k: derivative().scaled_term(k - 1, 1 / k))
-        return whole
+        derivative = functools.cache(lambda: rhs(series))
+        series = Series(first, lambda k: derivative().scaled_term(k - 1, 1 / k))
+        return series
 
     def scaled_term(self, k: int, factor: float) -> Term:
         return scaled(self[k], factor)

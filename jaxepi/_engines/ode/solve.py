@@ -17,8 +17,8 @@ from jaxepi._engines.dynamics import Dynamics, Part, People, needed_part, starti
 from jaxepi._engines.grid import Grid, Interval, intervals, spans_between_changes
 from jaxepi._engines.ode.crossings import Switching
 from jaxepi._engines.ode.expansion import NoSeries
-from jaxepi._engines.ode.jumps import refusing_derivatives
-from jaxepi._engines.ode.method import Integrator, Level, Method, Ranges, error_floor, widened
+from jaxepi._engines.ode.jumps import forbid_derivatives
+from jaxepi._engines.ode.method import Integrator, Level, Method, Ranges, error_floor, extend_ranges
 from jaxepi._engines.ode.runge_kutta import RK4, CashKarp, Rosenbrock, Stepper
 from jaxepi._engines.ode.taylor import Taylor, change_and_gaps, expand
 from jaxepi._engines.outputs import Record, Tally
@@ -75,46 +75,46 @@ def solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level) 
 def _solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level) -> Solution:
     model = plan.model
     if method.scheme != "taylor":
-        inputs = refusing_derivatives(model, inputs)
-    initial, opening = starting_state(model, inputs)
+        inputs = forbid_derivatives(model, inputs)
+    initial, start_status = starting_state(model, inputs)
     if not plan.records:
-        return Solution({}, opening.astype(jnp.int8), {})
-    valid, floor, part = opening == status.OK, error_floor(initial), plan.part
+        return Solution({}, start_status.astype(jnp.int8), {})
+    valid, floor, part = start_status == status.OK, error_floor(initial), plan.part
     dynamics, tally = Dynamics(model, part, inputs, initial), Tally(model, plan.records)
-    triggers, given = Triggers(dynamics), (dynamics, method, level, floor, grid.edges[0])
+    triggers, args = Triggers(dynamics), (dynamics, method, level, floor, grid.edges[0])
     switches = triggers.begin()
     if model.events:
-        opens = jax.tree.map(lambda rows: rows[0], spans_between_changes(model, inputs, grid))
-        dynamics.initial, switches = triggers.first_state(opens)
+        first_span = jax.tree.map(lambda rows: rows[0], spans_between_changes(model, inputs, grid))
+        dynamics.initial, switches = triggers.first_state(first_span)
     ranges: Ranges = {name: (y, y) for name, y in dynamics.initial.items() if name in model.states}
     if method.scheme == "taylor":
-        values, last, ranges, failed, chatter = Taylor(*given, tally, grid).run(valid, switches, ranges)
+        values, last, ranges, failed, chatter = Taylor(*args, tally, grid).run(valid, switches, ranges)
     else:
-        engine = Difference(dynamics, model._clock) if model._clock else Switching(_stepper(method)(*given))
+        engine = Difference(dynamics, model._clock) if model._clock else Switching(_stepper(method)(*args))
 
         def cross(y: People, carry: Any, interval: Interval) -> tuple[People, object]:
             ranges, switches, memory = carry
             y, switches = triggers.start_interval(switches, y, interval)
             y, switches, memory = engine.advance(y, switches, memory, interval)
-            return y, (widened(ranges, y), switches, memory)
+            return y, (extend_ranges(ranges, y), switches, memory)
 
-        begun = dynamics.initial, (ranges, switches, engine.begin(valid))
-        values, last, (ranges, switches, ended) = tally.follow(cross, *begun, *intervals(model, inputs, grid))
-        failed = getattr(ended, "failed", np.array(False))
-        # In whole steps a measure switches at most once a step.
+        init = dynamics.initial, (ranges, switches, engine.begin(valid))
+        values, last, (ranges, switches, memory) = tally.follow(cross, *init, *intervals(model, inputs, grid))
+        failed = getattr(memory, "failed", np.array(False))
+        # In discrete time a measure switches at most once a step.
         chatter = switches.chatter & (model._clock is None)
     # Comparisons, since a long sum or minimum would be one serial dependency chain.
     finite = _everywhere(lax.is_finite, [*last.values(), *values.values()])
     stocks = [last[name] for name in part.variables if name not in model.states]
     stocks += [values[x] for x in tally.trajectories if x.name not in model.states]
-    stocks += [ended.lowest] if model._clock else []
-    least = -_ROUNDING * floor
-    outcome = jnp.where(_everywhere(lambda x: x >= least, stocks), status.OK, status.NEGATIVE_PEOPLE)
+    stocks += [memory.lowest] if model._clock else []
+    lowest = -_ROUNDING * floor
+    outcome = jnp.where(_everywhere(lambda x: x >= lowest, stocks), status.OK, status.NEGATIVE_PEOPLE)
     outcome = jnp.where(finite & ~failed, outcome, status.SOLVER_FAILED)
     outcome = jnp.where(chatter, status.CHATTER, outcome)
-    own = Integrator(*given).state_floors(ranges)
-    floors = {record: record.read(model, own) if record.name in own else floor for record in values}
-    return Solution(values, jnp.where(valid, outcome, opening).astype(jnp.int8), floors)
+    by_state = Integrator(*args).state_floors(ranges)
+    floors = {record: record.read(model, by_state) if record.name in by_state else floor for record in values}
+    return Solution(values, jnp.where(valid, outcome, start_status).astype(jnp.int8), floors)
 
 
 def _everywhere(holds: Callable[[Array], Array], arrays: list[Array]) -> Array:
@@ -122,8 +122,8 @@ def _everywhere(holds: Callable[[Array], Array], arrays: list[Array]) -> Array:
     by_shape = defaultdict(list)
     for array in arrays:
         by_shape[jnp.shape(array)].append(holds(array))
-    together = (functools.reduce(lax.bitwise_and, each).all() for each in by_shape.values())
-    return functools.reduce(lax.bitwise_and, together, jnp.array(True))
+    per_shape = (functools.reduce(lax.bitwise_and, each).all() for each in by_shape.values())
+    return functools.reduce(lax.bitwise_and, per_shape, jnp.array(True))
 
 
 def _stepper(method: Method) -> type[Stepper]:

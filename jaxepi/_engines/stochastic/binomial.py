@@ -22,7 +22,7 @@ from jaxepi._engines.stochastic.process import (
     Process,
     SimulationState,
     check_rates,
-    rounded_at_random,
+    stochastic_round,
     where_occupied,
     with_fault,
 )
@@ -33,7 +33,7 @@ from jaxepi._model.numbers import Array
 from jaxepi._model.views import reciprocal
 
 # The counter of the key that divides those who leave among flows. No other draw of a step reaches it.
-_SHARING = 1 << 35
+_SPLITTING = 1 << 35
 # The relative error allowed in a step of the states' equations. It is far below the engine's own bias.
 _TOLERANCE = 1e-7
 
@@ -45,10 +45,10 @@ class Binomial(Process):
 
         def step(number: Index, sim: SimulationState) -> SimulationState:
             h = jnp.where(number < steps, length, 0)
-            since, own = length * number, section(key, number)
-            sim = self.apply_triggers(sim, since, interval, h > 0, own)
-            within = self.triggers.informed(interval, sim.switches)
-            before, sim = sim.y, self.step(sim, within, since, h, own)
+            since, subkey = length * number, section(key, number)
+            sim = self.apply_triggers(sim, since, interval, h > 0, subkey)
+            within = self.triggers.with_switches(interval, sim.switches)
+            before, sim = sim.y, self.step(sim, within, since, h, subkey)
             if self.model.states:
                 states, failed = self._states_after(before, within._replace(start=within.start + since), h)
                 fault = with_fault(sim.fault, failed, status.SOLVER_FAILED)
@@ -58,7 +58,7 @@ class Binomial(Process):
         return repeat_while(lambda number, _: steps > number, step, sim)
 
     def _states_after(self, y: People, interval: Interval, h: Array) -> tuple[People, Array]:
-        """The states after following their equations for `h` days beside fixed people, and if that failed."""
+        """The states after integrating them for `h` days with people held fixed, and if that failed."""
         model, y = self.model, {name: y[name] for name in self.model._variables}
         equations = tuple(name for name in model._terms if name not in model.flows)
         dynamics = Dynamics(model, Part(model._variables, equations, ()), self.inputs, y)
@@ -84,8 +84,8 @@ class Binomial(Process):
             competing[flow.source, flow._per_person][name] = where_occupied(flow, rate, y)
         weights = [jnp.concatenate(list(rates.values())) for rates in competing.values()]
         fault, wanted = check_rates(sim.fault, weights, h > 0), []
-        for (source, per_person), ways in zip(competing, weights, strict=True):
-            expected = ways.sum(0) * h
+        for (source, per_person), rates_by_channel in zip(competing, weights, strict=True):
+            expected = rates_by_channel.sum(0) * h
             if source and per_person and clock and not clock.competing:
                 fault = with_fault(fault, (expected > 1).any(), status.NEGATIVE_PEOPLE)
                 wanted.append(Trials(y[source], expected))
@@ -101,16 +101,16 @@ class Binomial(Process):
                 if not per_person:
                     leaving[number] = jnp.minimum(leaving[number], left[source])
                 left[source] = left[source] - leaving[number]
-        shared = self.share_out(fold(key, _SHARING), leaving, weights)
+        shared = self.multinomial_split(fold(key, _SPLITTING), leaving, weights)
         for rates, counts in zip(competing.values(), shared, strict=True):
             ends = np.cumsum([len(rate) for rate in rates.values()])
             for name, people in zip(rates, jnp.split(counts, ends[:-1]), strict=True):
                 y = self.moved(y, name, people)
         for number, (name, queue) in enumerate(self.queues.items(), start=1):
-            own, waiting = fold(key, _SHARING + number), self.waiting(name, y)
+            subkey, waiting = fold(key, _SPLITTING + number), self.waiting(name, y)
             supply = jnp.minimum(queue.supply(*moment) * h, MOST_PEOPLE)
-            (doses,) = self.draw(fold(own, 0), poisson_trials(supply))
-            served = rounded_at_random(queue.filled(doses, waiting), fold(own, 1))
+            (doses,) = self.draw(fold(subkey, 0), poisson_trials(supply))
+            served = stochastic_round(queue.filled(doses, waiting), fold(subkey, 1))
             y = self._move(y, name, queue, jnp.minimum(served, waiting))
         return sim._replace(y=y, fault=fault)
 
@@ -143,8 +143,8 @@ class Mean(Binomial):
         return [each.n * each.p for each in wanted]
 
     @staticmethod
-    def share_out(key: Array, people: Sequence[Array], weights: Sequence[Array]) -> list[Array]:
-        return [each * ways * reciprocal(ways.sum(0)) for each, ways in zip(people, weights, strict=True)]
+    def multinomial_split(key: Array, people: Sequence[Array], weights: Sequence[Array]) -> list[Array]:
+        return [each * odds * reciprocal(odds.sum(0)) for each, odds in zip(people, weights, strict=True)]
 
     def begin(self, key: Array) -> SimulationState:
         return super().begin(key)._replace(extra=0.0)

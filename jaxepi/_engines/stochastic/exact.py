@@ -36,14 +36,14 @@ from jaxepi._model.inputs.schedules import Smooth
 from jaxepi._model.numbers import Array
 from jaxepi._model.views import Moment, reciprocal, total
 
-# The bound is over this many times the highest total at the start, middle and end of the next `step`.
+# The thinning bound exceeds this multiple of the total rate at the start, middle and end of the next `step`.
 _HEADROOM = 1.25
 # The days since some origin, and the state then.
 Timed = tuple[Array, SimulationState]
-# A compartment may grow by this fraction plus this many people. A stratum may lose the same fraction.
-_SHARE, _SLACK = 0.25, 3
+# Bounds hold while a compartment grows by this fraction plus this many people, or a stratum shrinks by it.
+_MARGIN, _SLACK = 0.25, 3
 # With fewer rates than this, working them all out is faster.
-_FEWEST_BOUNDED = 24
+_MIN_BOUNDED = 24
 # The days since the interval began, the state, and the number of events proposed.
 _Counted = tuple[Array, SimulationState, Array]
 
@@ -74,20 +74,20 @@ class Exact(Process):
     def apply_event(
         self, sim: SimulationState, rates: list[Array], chosen: list[Array], key: Array
     ) -> SimulationState:
-        """Make an event of the kind that is `chosen`, if any is."""
+        """Apply the event of the `chosen` kind, if there is one."""
         y = sim.y
         for name, hit, rate in zip(self.direct, chosen, rates, strict=True):
             y = self.moved(y, name, jnp.where(hit, jnp.ones_like(rate), 0))
         return sim._replace(y=y)
 
-    def is_drifting(self, name: str) -> bool:
+    def is_time_varying(self, name: str) -> bool:
         """Whether a flow's rate can change between two edges of the grid while nothing happens."""
         used = (self.inputs.parameters.get(each) for each in self.model._uses[name])
         return name in self.model._timed or any(isinstance(value, Smooth) for value in used)
 
     @functools.cached_property
-    def drifts(self) -> bool:
-        return any(map(self.is_drifting, self.flows))
+    def varies_in_time(self) -> bool:
+        return any(map(self.is_time_varying, self.flows))
 
     def event(self, since: Array, sim: SimulationState, interval: Interval, random: RandomState) -> Timed:
         """The next event, or the end of the interval. A run that has reached it stays as it is."""
@@ -96,9 +96,9 @@ class Exact(Process):
             rates = self.rates(since, sim, interval)
             return rates, list(itertools.accumulate(rate.sum() for rate in rates))
 
-        rates, running = totals(since)
-        bound, end, fault = running[-1], interval.length, sim.fault
-        if self.drifts:
+        rates, cumulative = totals(since)
+        bound, end, fault = cumulative[-1], interval.length, sim.fault
+        if self.varies_in_time:
             is_open, end = since < end, jnp.minimum(since + self.options.step, end)
             seen = [bound, *(totals(later)[1][-1] for later in ((since + end) / 2, end))]
             highest, lowest = (functools.reduce(extreme, seen) for extreme in (jnp.maximum, jnp.minimum))
@@ -108,17 +108,17 @@ class Exact(Process):
             fault = with_fault(fault, is_open & ~(bound < jnp.inf), status.SOLVER_FAILED)
         # With a product, the next event need not wait for the division.
         due, happens = since + random.wait / bound, random.wait < (end - since) * bound
-        if self.drifts:
-            rates, running = totals(due)
+        if self.varies_in_time:
+            rates, cumulative = totals(due)
             fault = check_rates(fault, rates, happens)
-            fault = with_fault(fault, happens & (running[-1] > bound), status.RATE_JUMPED)
+            fault = with_fault(fault, happens & (cumulative[-1] > bound), status.RATE_JUMPED)
             happens, end = happens & (fault == status.OK), jnp.where(fault == status.OK, end, interval.length)
         else:
             # A run with a bad rate stops here, and `advance` finds the cause.
             happens = functools.reduce(jnp.logical_and, [(x >= 0).all() for x in rates], happens)
             happens &= bound < jnp.inf
-        passed = [happens & (random.uniform * bound < each) for each in running]
-        if not self.drifts:
+        passed = [happens & (random.uniform * bound < each) for each in cumulative]
+        if not self.varies_in_time:
             passed[-1] = happens
         chosen = [passed[0], *(now & ~before for before, now in itertools.pairwise(passed))]
         sim = self.apply_event(sim._replace(fault=fault), rates, chosen, random.key)
@@ -134,7 +134,7 @@ class Exact(Process):
         """`state = event(state, random)` while any run is `going`. The others must stay as they are."""
 
         # The processor overlaps two cheap events in one iteration, and the next iteration's draws.
-        unrolled = 1 if self.model.strata or self.drifts or self.options.graph is not None else 2
+        unrolled = 1 if self.model.strata or self.varies_in_time or self.options.graph is not None else 2
 
         def draw(stream: Stream) -> tuple[list[RandomState], Stream]:
             numbers = []
@@ -149,10 +149,10 @@ class Exact(Process):
             keys = (fold(key, stream.counter + n) for n in range(unrolled))
             return [*map(RandomState, waits, uniforms, keys)], stream
 
-        most = (3 * unrolled - 1) * (self.options.most_events / unrolled + 1)
-        most = jnp.minimum(most, 2.0**63).astype(jnp.uint64)
+        max_draws = (3 * unrolled - 1) * (self.options.most_events / unrolled + 1)
+        max_draws = jnp.minimum(max_draws, 2.0**63).astype(jnp.uint64)
         return lax.while_loop(
-            lambda carry: any_lane(going(carry[2])) & (carry[1].counter <= most),
+            lambda carry: any_lane(going(carry[2])) & (carry[1].counter <= max_draws),
             lambda carry: (*draw(carry[1]), functools.reduce(event, carry[0], carry[2])),
             (*draw(Stream.of(key)), state),
         )[2]
@@ -177,10 +177,10 @@ class Exact(Process):
             end = interval.length if sim.switches is None else jnp.where(going(now), interval.length, now[0])
             return self.event(*now, interval._replace(length=end), random)
 
-        begun: Timed = jnp.where(sim.fault == status.OK, 0, interval.length), sim
-        since, sim = self.events(event, going, begun, key)
+        init: Timed = jnp.where(sim.fault == status.OK, 0, interval.length), sim
+        since, sim = self.events(event, going, init, key)
         fault = with_fault(sim.fault, going((since, sim)), status.TOO_LARGE)
-        if not self.drifts:
+        if not self.varies_in_time:
             fault = check_rates(fault, self.rates(since, sim, interval), interval.length > 0)
         return since, sim._replace(fault=fault)
 
@@ -194,13 +194,13 @@ class Exact(Process):
             return (now[0] < end) & (now[1].fault == status.OK)
 
         def between_switches(number: Index, now: Timed) -> Timed:
-            (t, sim), going, own = now, is_open(number, now), fold(key, number)
-            sim = self.apply_triggers(sim, t - interval.start, interval, going, own)
+            (t, sim), going, subkey = now, is_open(number, now), fold(key, number)
+            sim = self.apply_triggers(sim, t - interval.start, interval, going, subkey)
             switches = sim.switches
             assert switches is not None
             stop = jnp.where(going, self.triggers.next_time(switches, t, end)[0], t)
-            within = self.triggers.informed(interval._replace(start=t, length=stop - t), switches)
-            since, sim = self.run_events(sim, within, own)
+            within = self.triggers.with_switches(interval._replace(start=t, length=stop - t), switches)
+            since, sim = self.run_events(sim, within, subkey)
             # Only switches with no time between them count as chatter.
             switches = switches._replace(recent=jnp.where(since > 0, 0, switches.recent))
             fault = with_fault(sim.fault, switches.chatter, status.CHATTER)
@@ -215,13 +215,13 @@ class RateBounds(NamedTuple):
 
     Attributes:
         infections: The bound of each infection in each stratum.
-        running: The running sum of all bounds: flow by flow, way by way, stratum by stratum.
+        cumulative: The running sum of all bounds: flow by flow, channel by channel, stratum by stratum.
     """
 
     most: People
     fewest: Array
     infections: dict[str, Array]
-    running: Array
+    cumulative: Array
 
 
 class Stratified(Exact):
@@ -238,9 +238,9 @@ class Stratified(Exact):
 
     @functools.cached_property
     def bounded(self) -> dict[str, Transition]:
-        steady = (name for name in self.flows if not self.is_drifting(name))
+        steady = (name for name in self.flows if not self.is_time_varying(name))
         found = {name: self.flows[name] for name in steady if has_fixed_factors(self.model, name)}
-        return found if sum(map(self._size, found.values())) >= _FEWEST_BOUNDED else {}
+        return found if sum(map(self._size, found.values())) >= _MIN_BOUNDED else {}
 
     @functools.cached_property
     def direct(self) -> dict[str, Transition]:
@@ -251,7 +251,7 @@ class Stratified(Exact):
 
     def rates(self, since: Array, sim: SimulationState, interval: Interval) -> list[Array]:
         rates = super().rates(since, sim, interval)
-        return [*rates, self.bounds.running[-1]] if self.bounded else rates
+        return [*rates, self.bounds.cumulative[-1]] if self.bounded else rates
 
     def _bounds(self, sim: SimulationState, interval: Interval) -> tuple[RateBounds, Array]:
         """The rate bounds around the current state, and the status."""
@@ -260,11 +260,11 @@ class Stratified(Exact):
         present = [self.rate_of(flow, moment, y) for flow in self.bounded.values()]
         filled = {flow.target for flow in self.flows.values()}
         most = {name: y[name] for name in names} | {
-            name: jnp.floor(y[name] * (1 + _SHARE) + jnp.minimum(y[name].mean() / _SHARE, _SLACK))
+            name: jnp.floor(y[name] * (1 + _MARGIN) + jnp.minimum(y[name].mean() / _MARGIN, _SLACK))
             for name in names
             if name in filled
         }
-        fewest = state.N if self.size else jnp.ceil(state.N * (1 - _SHARE))
+        fewest = state.N if self.size else jnp.ceil(state.N * (1 - _MARGIN))
         highest = t, self.model._state(t, most, p, (fewest, reciprocal(fewest))), p
         loose = [self.rate_of(flow, highest, most) for flow in self.bounded.values()]
         # An invalid rate is no fault while nobody can take it. The bounds are then the present state.
@@ -273,18 +273,18 @@ class Stratified(Exact):
         most, fewest, rates = jax.tree.map(functools.partial(jnp.where, valid), (most, fewest, loose), now)
         by_flow = zip(self.bounded.items(), rates, strict=True)
         infections = {name: rate[0] for (name, flow), rate in by_flow if isinstance(flow, Infection)}
-        running = jnp.cumsum(jnp.concatenate([rate.ravel() for rate in rates]))
+        cumulative = jnp.cumsum(jnp.concatenate([rate.ravel() for rate in rates]))
         fault = check_rates(sim.fault, present, interval.length > 0)
-        return RateBounds(most, fewest, infections, running), fault
+        return RateBounds(most, fewest, infections, cumulative), fault
 
     def run_events(self, sim: SimulationState, interval: Interval, key: Array) -> Timed:
         if not self.bounded:
             return super().run_events(sim, interval, key)
-        self.interval, most = interval, self.options.most_events
+        self.interval, max_events = interval, self.options.most_events
 
         def is_open(now: _Counted) -> Array:
             since, sim, made = now
-            return self.is_running(since, sim, interval) & (sim.fault == status.OK) & (made < most)
+            return self.is_running(since, sim, interval) & (sim.fault == status.OK) & (made < max_events)
 
         def going(now: _Counted) -> Array:
             return is_open(now) & now[1].extra
@@ -300,8 +300,8 @@ class Stratified(Exact):
             now = since, sim._replace(fault=fault, extra=np.True_), made
             return self.events(event, going, now, section(key, number))
 
-        begun: _Counted = jnp.zeros(()), sim._replace(extra=np.True_), jnp.zeros(())
-        since, sim, _ = repeat_while(lambda _, now: is_open(now), under_new_bounds, begun)
+        init: _Counted = jnp.zeros(()), sim._replace(extra=np.True_), jnp.zeros(())
+        since, sim, _ = repeat_while(lambda _, now: is_open(now), under_new_bounds, init)
         fault = with_fault(sim.fault, self.is_running(since, sim, interval), status.TOO_LARGE)
         if self.direct:
             fault = check_rates(fault, super().rates(since, sim, interval), interval.length > 0)
@@ -311,79 +311,81 @@ class Stratified(Exact):
         self, sim: SimulationState, rates: list[Array], chosen: list[Array], key: Array
     ) -> SimulationState:
         hits = dict(zip(self.direct, chosen, strict=False))
-        place = _pick(rates[: len(hits)], chosen[: len(hits)], key) if hits else np.int32(0)
+        flat = _pick(rates[: len(hits)], chosen[: len(hits)], key) if hits else np.int32(0)
         if self.bounded:
             kept, proposed = self._proposal(sim.y, chosen[-1], key)
-            hits, place = hits | kept, jnp.where(chosen[-1], proposed, place)
+            hits, flat = hits | kept, jnp.where(chosen[-1], proposed, flat)
         count = np.int32(math.prod(self.shape))
-        origin = goal = lax.rem(place, count)
+        origin = dest = lax.rem(flat, count)
         for route in dict.fromkeys(flow._route for flow in self.flows.values() if flow._route is not None):
-            taken = _either([hits[name] for name, flow in self.flows.items() if flow._route == route])
-            goal = jnp.where(taken, _at(self.destinations(route), place).astype(np.int32), goal)
+            taken = _any([hits[name] for name, flow in self.flows.items() if flow._route == route])
+            dest = jnp.where(taken, _get(self.destinations(route), flat).astype(np.int32), dest)
         y = dict(sim.y)
         for name in y:
             ends = {key: (key, flow.source, self.quotas.get(key)) for key, flow in self.flows.items()}
             if leaving := [hits[key] for key in ends if name in ends[key]]:
                 change = 1.0 if name in self.flows else -1.0
-                y[name] = _added(y[name], origin, jnp.where(_either(leaving), change, 0.0))
+                y[name] = _add_at(y[name], origin, jnp.where(_any(leaving), change, 0.0))
             if arriving := [hits[key] for key, flow in self.flows.items() if name == flow.target]:
-                y[name] = _added(y[name], goal, jnp.where(_either(arriving), 1.0, 0.0))
-        return sim._replace(y=y, extra=sim.extra & self._within(y, origin, goal) if self.bounded else None)
+                y[name] = _add_at(y[name], dest, jnp.where(_any(arriving), 1.0, 0.0))
+        return sim._replace(
+            y=y, extra=sim.extra & self._bounds_hold(y, origin, dest) if self.bounded else None
+        )
 
     def _proposal(self, y: People, chosen: Array, key: Array) -> tuple[dict[str, Array], Array]:
-        """For each bounded flow whether it has an event, and the event's place among the flow's rates."""
-        (most, _, infections, running), moment = self.bounds, self._moment(0.0, y, self.interval)
-        found = jnp.searchsorted(running, uniform(key, 2) * running[-1], "right").astype(np.int32)
+        """For each bounded flow whether it has an event, and the event's index among the flow's rates."""
+        (most, _, infections, cumulative), moment = self.bounds, self._moment(0.0, y, self.interval)
+        found = jnp.searchsorted(cumulative, uniform(key, 2) * cumulative[-1], "right").astype(np.int32)
         ends = np.cumsum([0, *map(self._size, self.bounded.values())], dtype=np.int32)
         stratum, u = lax.rem(found, np.int32(math.prod(self.shape))), uniform(key, 3)
-        hits, place = {}, found
+        hits, flat = {}, found
         for (name, flow), (first, last) in zip(self.bounded.items(), itertools.pairwise(ends), strict=True):
             hit = chosen & (found >= first) & (found < last)
-            place = jnp.where(hit, found - first, place)
-            there = _at(y[flow.source], stratum) if flow.source else np.float64(1)
+            flat = jnp.where(hit, found - first, flat)
+            present = _get(y[flow.source], stratum) if flow.source else np.float64(1)
             if name in infections:
                 force = lax.cond(
                     any_lane(hit),
-                    lambda flow=flow: _at(self.by_channel(flow, flow._rate(*moment)), stratum),
+                    lambda flow=flow: _get(self.by_channel(flow, flow._rate(*moment)), stratum),
                     lambda: np.float64(0),
                 )
-                hit &= u * _at(infections[name], stratum) < force * there
+                hit &= u * _get(infections[name], stratum) < force * present
             elif flow.source and flow._per_person:
-                hit &= u * _at(most[flow.source], stratum) < there
-            hits[name] = hit & (there > 0)
-        return hits, place
+                hit &= u * _get(most[flow.source], stratum) < present
+            hits[name] = hit & (present > 0)
+        return hits, flat
 
-    def _within(self, y: People, origin: Index, goal: Index) -> Array:
+    def _bounds_hold(self, y: People, origin: Index, dest: Index) -> Array:
         """Whether the bounds hold after an event between these strata."""
         most, fewest = self.bounds[:2]
         read = {n for name, flow in self.bounded.items() for n in (flow.source, *self.model._reads[name])}
-        holds = [_at(y[name], goal) <= _at(most[name], goal) for name in most if name in read]
+        holds = [_get(y[name], dest) <= _get(most[name], dest) for name in most if name in read]
         if "N" in read and not self.size:
-            left, arrived = (total(_at(y[name], stratum) for name in most) for stratum in (origin, goal))
-            holds += [left >= _at(fewest, origin), (_at(fewest, goal) > 0) | (arrived == 0)]
+            left, arrived = (total(_get(y[name], stratum) for name in most) for stratum in (origin, dest))
+            holds += [left >= _get(fewest, origin), (_get(fewest, dest) > 0) | (arrived == 0)]
         return functools.reduce(jnp.logical_and, holds, jnp.array(True))
 
 
-def _either(truths: list[Array]) -> Array:
+def _any(truths: list[Array]) -> Array:
     return functools.reduce(jnp.logical_or, truths)
 
 
-def _index(shape: tuple[int, ...], place: Index) -> list[Index]:
+def _index(shape: tuple[int, ...], flat: Index) -> list[Index]:
     index: list[Index] = []
     for length in map(np.int32, shape[:0:-1]):
-        place, index = lax.div(place, length), [lax.rem(place, length), *index]
-    return [place, *index]
+        flat, index = lax.div(flat, length), [lax.rem(flat, length), *index]
+    return [flat, *index]
 
 
-def _at(array: Array, place: Index) -> Array:
+def _get(array: Array, flat: Index) -> Array:
     """The element at a flat index. A SIMD kernel computes only that element."""
-    corner = _index(array.shape, place)
+    corner = _index(array.shape, flat)
     return lax.dynamic_slice(array, corner, [1] * array.ndim, allow_negative_indices=False).reshape(())
 
 
-def _added(array: Array, place: Index, people: Array) -> Array:
-    changed = lax.broadcast(_at(array, place) + people, [1] * array.ndim)
-    return lax.dynamic_update_slice(array, changed, _index(array.shape, place), allow_negative_indices=False)
+def _add_at(array: Array, flat: Index, people: Array) -> Array:
+    changed = lax.broadcast(_get(array, flat) + people, [1] * array.ndim)
+    return lax.dynamic_update_slice(array, changed, _index(array.shape, flat), allow_negative_indices=False)
 
 
 def _pick(rates: list[Array], hits: list[Array], key: Array) -> Array:
@@ -391,8 +393,8 @@ def _pick(rates: list[Array], hits: list[Array], key: Array) -> Array:
 
     def among() -> Array:
         weights = chosen_rates(rates, hits)
-        running, possible = jnp.cumsum(weights), weights > 0
-        mark = uniform(key, 0) * jnp.where(possible, running, 0).max()
-        return jnp.argmax(possible & (running >= mark)).astype(np.int32)
+        cumulative, possible = jnp.cumsum(weights), weights > 0
+        mark = uniform(key, 0) * jnp.where(possible, cumulative, 0).max()
+        return jnp.argmax(possible & (cumulative >= mark)).astype(np.int32)
 
-    return lax.cond(any_lane(_either(hits)), among, lambda: np.int32(0))
+    return lax.cond(any_lane(_any(hits)), among, lambda: np.int32(0))

@@ -24,15 +24,15 @@ class Graph(NamedTuple):
 
     Attributes:
         edges: The sender and the receiver of each.
-        shares: Each edge's weight divided by the largest; `None` if all are equal.
-        reach: The number of edges times the largest weight.
+        acceptance: Each edge's weight divided by the largest; `None` if all are equal.
+        bound: The number of edges times the largest weight.
         divisor: The mean degree, or 1 where rates are given for each edge.
         placed: The compartment of each node that the caller placed, else `VACANT`.
     """
 
     edges: Array
-    shares: Array | None
-    reach: Array
+    acceptance: Array | None
+    bound: Array
     divisor: Array
     placed: Array
 
@@ -54,8 +54,8 @@ class Network(Exact):
             number, left, wanted = carry
             is_free, ticket = node == among, jnp.floor(uniform(key, number) * left)
             drawn, given = is_free & (ticket < wanted), node
-            for place, code in list(enumerate(codes))[::-1]:
-                given = jnp.where(drawn[place], np.array(code, nodes.dtype), given)
+            for index, code in list(enumerate(codes))[::-1]:
+                given = jnp.where(drawn[index], np.array(code, nodes.dtype), given)
             return (number + 1, left - is_free, wanted - drawn), given
 
         return lax.scan(visit, (0, (nodes == among).sum(dtype=float), jnp.cumsum(counts)), nodes)[1]
@@ -75,13 +75,13 @@ class Network(Exact):
         graph, (t, y, p), rates = self.options.graph, self._moment(since, sim.y, interval), list[Array]()
         for name, by in self._proposals():
             flow = self.flows[name]
-            there = y[flow.source or ""]
-            possible = there > 0
+            present = y[flow.source or ""]
+            possible = present > 0
             if by is None or not isinstance(flow, Infection):
                 rate = flow._rate(t, y, p) * len(graph.placed)
-                rate = rate if flow._per_person else rate / there
+                rate = rate if flow._per_person else rate / present
             else:
-                rate = flow._force(t, y, p, {each: float(each == by) for each in flow.by}) * graph.reach
+                rate = flow._force(t, y, p, {each: float(each == by) for each in flow.by}) * graph.bound
                 rate = rate if flow.mass_action else rate * y.N / graph.divisor
                 possible &= y[by] > 0
             rates.append(jnp.where(possible, rate, 0.0))
@@ -93,7 +93,7 @@ class Network(Exact):
         graph, nodes, proposals = self.options.graph, sim.extra, self._proposals()
         edge, node = below(key, 0, len(graph.edges)), below(key, 0, len(nodes))
         sender, receiver = graph.edges.at[edge].get(mode="promise_in_bounds")
-        open_edge = True if graph.shares is None else uniform(fold(key, 1), 0) < graph.shares[edge]
+        open_edge = True if graph.acceptance is None else uniform(fold(key, 1), 0) < graph.acceptance[edge]
         for (_, by), hit in zip(proposals, chosen, strict=True):
             node = node if by is None else jnp.where(hit, receiver, node)
         sending, before = nodes.at[jnp.stack([sender, node])].get(mode="promise_in_bounds")

@@ -37,7 +37,7 @@ class Pairing(NamedTuple):
         slots: The largest number of concurrent partners.
         affinity: The mixing matrix, by chooser. With `proportional`, it weights each stratum's stubs.
         divisor: What the rate of transmission is divided by, unless it is mass action.
-        room: Only its shape is used: the largest number of people, and of slots for each.
+        capacity: Only its shape is used: the largest number of people, and of slots for each.
     """
 
     degrees: Array
@@ -47,22 +47,22 @@ class Pairing(NamedTuple):
     affinity: Array
     proportional: Array
     divisor: Array
-    room: Array
+    capacity: Array
 
 
 class Roster(NamedTuple):
     """The state of every individual. Each array has a dummy last entry, to which a rejected event writes.
 
     Attributes:
-        members: The people of each stratum, and then the vacant places, in one list for each.
-        places: Each person's position in `members`.
+        members: The people of each stratum, and then the vacancies, in one list for each.
+        positions: Each person's position in `members`.
     """
 
     compartments: Array
     strata: Array
     twins: jax.Array
     members: Array
-    places: Array
+    positions: Array
     sizes: Array
 
 
@@ -76,10 +76,10 @@ def _choice(weights: Array, u: Array) -> Array:
     return jnp.minimum((running <= u * running[-1]).sum(), len(weights) - 1).astype(_INDEX)
 
 
-def agreed_ends(ends: Array, affinity: Array, proportional: Array) -> Array:
+def balanced_stubs(stubs: Array, affinity: Array, proportional: Array) -> Array:
     """The partnership stubs between strata, balanced by the geometric mean of what the two sides want."""
-    wanted = affinity * jnp.where(proportional, ends, ends > 0)
-    wanted = ends[:, None] * wanted * reciprocal(wanted.sum(1, keepdims=True))
+    wanted = affinity * jnp.where(proportional, stubs, stubs > 0)
+    wanted = stubs[:, None] * wanted * reciprocal(wanted.sum(1, keepdims=True))
     return jnp.sqrt(wanted * wanted.T)
 
 
@@ -91,35 +91,35 @@ class Partnered(Exact):
     @property
     def _sizes(self) -> tuple[int, int, int]:
         """The number of strata, the largest number of people, and the number of slots for each person."""
-        return math.prod(self.shape), len(self.pairing.room), self.pairing.room.shape[1]
+        return math.prod(self.shape), len(self.pairing.capacity), self.pairing.capacity.shape[1]
 
     def _flat(self, values: Array) -> Array:
         return jnp.broadcast_to(jnp.asarray(values, jnp.float64), self.shape).ravel()
 
     def begin(self, key: Array) -> SimulationState:
-        count, room, width = self._sizes
+        count, size, width = self._sizes
         people = jnp.stack([self.initial[name].ravel() for name in self.model.compartments], 1)
-        sizes = jnp.append(people.sum(1), room - people.sum()).astype(_INDEX)
-        cells = jnp.searchsorted(jnp.cumsum(people.ravel()), np.arange(room + 1.0), "right").astype(_INDEX)
+        sizes = jnp.append(people.sum(1), size - people.sum()).astype(_INDEX)
+        cells = jnp.searchsorted(jnp.cumsum(people.ravel()), np.arange(size + 1.0), "right").astype(_INDEX)
         strata, kinds = jnp.divmod(cells, _INDEX(people.shape[1]))
-        firsts = jnp.cumsum(sizes) - sizes
+        offsets = jnp.cumsum(sizes) - sizes
         roster = Roster(
             jnp.where(strata < count, kinds, VACANT),
             strata,
-            jnp.full(room * width + 1, -1, _INDEX),
-            jnp.append((firsts[:, None] + np.arange(room, dtype=_INDEX)).ravel(), _INDEX(0)),
-            strata * room + np.arange(room + 1, dtype=_INDEX) - firsts[strata],
+            jnp.full(size * width + 1, -1, _INDEX),
+            jnp.append((offsets[:, None] + np.arange(size, dtype=_INDEX)).ravel(), _INDEX(0)),
+            strata * size + np.arange(size + 1, dtype=_INDEX) - offsets[strata],
             jnp.append(sizes, _INDEX(0)),
         )
         forming, ending = self._turnover(roster)
         rate = forming.sum() + ending.sum()
 
         def turn(number: Index, roster: Roster) -> Roster:
-            own, going = fold(key, number), _BURN_IN * rate > number
-            forms = uniform(own, 0) * rate < forming.sum()
-            roster = self._formed(roster, forming, going & forms, own)
-            return self._ended(
-                roster, self._slot(roster, _choice(ending, uniform(own, 1)), own), going & ~forms
+            subkey, going = fold(key, number), _BURN_IN * rate > number
+            forms = uniform(subkey, 0) * rate < forming.sum()
+            roster = self._form_pair(roster, forming, going & forms, subkey)
+            return self._dissolve_pair(
+                roster, self._slot(roster, _choice(ending, uniform(subkey, 1)), subkey), going & ~forms
             )
 
         roster = repeat_while(lambda number, _: _BURN_IN * rate > number, turn, roster)
@@ -129,13 +129,13 @@ class Partnered(Exact):
     def _turnover(self, roster: Roster) -> tuple[Array, Array]:
         """Proposal rates per mean duration: of formation between strata, and of dissolution in each."""
         pairing, sizes = self.pairing, roster.sizes[:-2].astype(jnp.float64)
-        agreed = agreed_ends(pairing.degrees * sizes, pairing.affinity, pairing.proportional)
+        agreed = balanced_stubs(pairing.degrees * sizes, pairing.affinity, pairing.proportional)
         agreed /= pairing.free[:, None] * pairing.free
         return agreed.ravel() / 2, sizes * pairing.slots / 2
 
     def _member(self, roster: Roster, stratum: Index, u: Array | float) -> Array:
-        place = (row_at(roster.sizes, stratum) * u).astype(_INDEX)
-        return jnp.minimum(row_at(roster.members, stratum * self._sizes[1] + place), self._sizes[1] - 1)
+        position = (row_at(roster.sizes, stratum) * u).astype(_INDEX)
+        return jnp.minimum(row_at(roster.members, stratum * self._sizes[1] + position), self._sizes[1] - 1)
 
     def _is_in(self, roster: Roster, person: Array, source: str | None) -> Array | bool:
         return row_at(roster.compartments, person) == self.code(source) if source else True
@@ -145,7 +145,7 @@ class Partnered(Exact):
         slot = (uniform(key, 3) * row_at(self.pairing.slots, stratum)).astype(_INDEX)
         return self._member(roster, stratum, uniform(key, 2)) * self._sizes[2] + slot
 
-    def _formed(self, roster: Roster, offers: Array, taken: Array, key: Array) -> Roster:
+    def _form_pair(self, roster: Roster, offers: Array, taken: Array, key: Array) -> Roster:
         count, _, width = self._sizes
         strata = jnp.divmod(_choice(offers, uniform(key, 1)), _INDEX(count))
         people = [
@@ -161,7 +161,7 @@ class Partnered(Exact):
         twins = _put(roster.twins, slots[0], slots[1], taken)
         return roster._replace(twins=_put(twins, slots[1], slots[0], taken))
 
-    def _ended(self, roster: Roster, slot: Array, taken: Array) -> Roster:
+    def _dissolve_pair(self, roster: Roster, slot: Array, taken: Array) -> Roster:
         twin = row_at(roster.twins, slot)
         taken &= twin >= 0
         return roster._replace(twins=_put(_put(roster.twins, slot, -1, taken), twin, -1, taken))
@@ -177,7 +177,7 @@ class Partnered(Exact):
     def rates(self, since: Array, sim: SimulationState, interval: Interval) -> list[Array]:
         moment, sizes, rates = self._moment(since, sim.y, interval), sim.extra.sizes[:-2], []
         for flow in self.flows.values():
-            there = sim.y[flow.source].ravel() if flow.source else None
+            present = sim.y[flow.source].ravel() if flow.source else None
             if isinstance(flow, Infection):
                 risk = self._flat(evaluate(1.0 if flow.scale is None else flow.scale, *moment))
                 is_possible = sum(moment[1][name].sum() for name in flow.by) > 0
@@ -185,9 +185,9 @@ class Partnered(Exact):
                 rate = risk * highest * sizes * self.pairing.slots * is_possible
             else:
                 rate = self.by_channel(flow, flow._rate(*moment)).reshape(-1, len(sizes))
-                if there is not None:
-                    rate = rate * sizes if flow._per_person else rate * sizes * reciprocal(there)
-            rates.append((rate if there is None else jnp.where(there > 0, rate, 0)).ravel())
+                if present is not None:
+                    rate = rate * sizes if flow._per_person else rate * sizes * reciprocal(present)
+            rates.append((rate if present is None else jnp.where(present > 0, rate, 0)).ravel())
         # `apply_event` needs the rates of transmission at this same moment.
         self._latest = moment
         return [*rates, *(self.pairing.turnover * each for each in self._turnover(sim.extra))]
@@ -196,8 +196,8 @@ class Partnered(Exact):
         self, sim: SimulationState, rates: list[Array], chosen: list[Array], key: Array
     ) -> SimulationState:
         (count, _, width), roster = self._sizes, sim.extra
-        way = _choice(chosen_rates(rates[:-2] + rates[-1:], chosen[:-2] + chosen[-1:]), uniform(key, 1))
-        slot = self._slot(roster, lax.rem(way, _INDEX(count)), key)
+        channel = _choice(chosen_rates(rates[:-2] + rates[-1:], chosen[:-2] + chosen[-1:]), uniform(key, 1))
+        slot = self._slot(roster, lax.rem(channel, _INDEX(count)), key)
         twin = row_at(roster.twins, slot)
         person, partner = (lax.div(each, _INDEX(width)) for each in (slot, jnp.maximum(twin, 0)))
         compartment = jnp.maximum(row_at(roster.compartments, partner), 0)
@@ -208,25 +208,25 @@ class Partnered(Exact):
             if isinstance(flow, Infection):
                 table = self._transmission(flow, self._latest)
                 hits[name] &= (twin >= 0) & (uniform(key, 4) * table.max() < row_at(table, sending))
-        roster = self._ended(self._formed(roster, rates[-2], chosen[-2], key), slot, chosen[-1])
-        return self._moved(sim._replace(extra=roster), hits, person, way)
+        roster = self._dissolve_pair(self._form_pair(roster, rates[-2], chosen[-2], key), slot, chosen[-1])
+        return self._move_person(sim._replace(extra=roster), hits, person, channel)
 
-    def _moved(
-        self, sim: SimulationState, hits: dict[str, Array], person: Array, way: Array
+    def _move_person(
+        self, sim: SimulationState, hits: dict[str, Array], person: Array, channel: Array
     ) -> SimulationState:
-        """Move the person along the flow that fired, if any. `way` encodes the channel and the stratum."""
+        """Move the person along the flow that fired, if any. `channel` is flat over channels and strata."""
         (count, _, width), roster, y = self._sizes, sim.extra, sim.y
-        origin = goal = lax.rem(way, _INDEX(count))
+        origin = dest = lax.rem(channel, _INDEX(count))
         after: Index = _INDEX(VACANT)
         taken = is_born = jnp.array(False)
         for name, hit in hits.items():
             flow = self.model.flows[name]
             route = flow._route
-            ways = np.arange(count * (route.channels if route else 1)).reshape(-1, *self.shape)
-            y = self.moved(y, name, jnp.where(hit & (way == ways), 1.0, 0))
+            channels = np.arange(count * (route.channels if route else 1)).reshape(-1, *self.shape)
+            y = self.moved(y, name, jnp.where(hit & (channel == channels), 1.0, 0))
             if route is not None:
-                goal = jnp.where(hit, row_at(self.destinations(route).ravel(), way).astype(_INDEX), goal)
-            goal = goal if flow.target else jnp.where(hit, count, goal)
+                dest = jnp.where(hit, row_at(self.destinations(route).ravel(), channel).astype(_INDEX), dest)
+            dest = dest if flow.target else jnp.where(hit, count, dest)
             after, taken = jnp.where(hit, self.code(flow.target), after), taken | hit
             is_born = is_born if flow.source else is_born | hit
         fault = with_fault(sim.fault, is_born & (roster.sizes[count] <= 0), status.TOO_LARGE)
@@ -234,25 +234,30 @@ class Partnered(Exact):
         if not self.model._conserves_people:
             person = jnp.where(is_born, self._member(roster, _INDEX(count), 0.0), person)
             origin = jnp.where(is_born, count, origin)
-            roster = self._relisted(roster, person, origin, goal, taken & (origin != goal))
-            dies = taken & (goal == count)
-            own = person * width + np.arange(width, dtype=_INDEX)
-            slots = jnp.concatenate([own, roster.twins.at[own].get(mode="promise_in_bounds")])
+            roster = self._change_stratum(roster, person, origin, dest, taken & (origin != dest))
+            dies = taken & (dest == count)
+            row = person * width + np.arange(width, dtype=_INDEX)
+            slots = jnp.concatenate([row, roster.twins.at[row].get(mode="promise_in_bounds")])
             slots = jnp.where(dies & (slots >= 0), slots, len(roster.twins) - 1)
             roster = roster._replace(twins=roster.twins.at[slots].set(-1, mode="promise_in_bounds"))
         roster = roster._replace(compartments=_put(roster.compartments, person, after, taken))
         return sim._replace(y=y, fault=fault, extra=roster)
 
-    def _relisted(self, roster: Roster, person: Array, origin: Array, goal: Array, taken: Array) -> Roster:
+    def _change_stratum(
+        self, roster: Roster, person: Array, origin: Array, dest: Array, taken: Array
+    ) -> Roster:
         """Move a person to another stratum's list. The last member of the old list fills the gap."""
-        room, place = self._sizes[1], row_at(roster.places, person)
-        left, joined = row_at(roster.sizes, origin) - 1, row_at(roster.sizes, goal)
-        last, new = row_at(roster.members, origin * room + jnp.maximum(left, 0)), goal * room + joined
+        size, slot = self._sizes[1], row_at(roster.positions, person)
+        left, joined = row_at(roster.sizes, origin) - 1, row_at(roster.sizes, dest)
+        last, new = (
+            row_at(roster.members, origin * size + jnp.maximum(left, 0)),
+            dest * size + joined,
+        )
         return roster._replace(
-            strata=_put(roster.strata, person, goal, taken),
-            members=_put(_put(roster.members, place, last, taken), new, person, taken),
-            places=_put(_put(roster.places, last, place, taken), person, new, taken),
-            sizes=_put(_put(roster.sizes, origin, left, taken), goal, joined + 1, taken),
+            strata=_put(roster.strata, person, dest, taken),
+            members=_put(_put(roster.members, slot, last, taken), new, person, taken),
+            positions=_put(_put(roster.positions, last, slot, taken), person, new, taken),
+            sizes=_put(_put(roster.sizes, origin, left, taken), dest, joined + 1, taken),
         )
 
     def apply_pulse(self, sim: SimulationState, name: str, counts: Array, key: Array) -> SimulationState:
@@ -267,6 +272,6 @@ class Partnered(Exact):
             person = self._member(sim.extra, stratum, uniform(key, number))
             hit = is_open(number, carry) & self._is_in(sim.extra, person, source)
             left = left - jnp.where(hit & (np.arange(len(left)) == stratum), 1, 0)
-            return left, self._moved(sim, {name: hit}, person, stratum)
+            return left, self._move_person(sim, {name: hit}, person, stratum)
 
         return repeat_while(is_open, offer, (counts.ravel(), sim))[1]

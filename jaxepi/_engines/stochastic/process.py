@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxepi._engines import status
-from jaxepi._engines.branches import in_parts
+from jaxepi._engines.branches import by_segments
 from jaxepi._engines.dynamics import Dynamics, Part, People, in_whole_people, starting_state
 from jaxepi._engines.grid import Grid, Interval, intervals
 from jaxepi._engines.lockstep import any_lane
@@ -82,7 +82,7 @@ def where_occupied(flow: Transition, rate: Array, y: People) -> Array:
     return rate if is_plain or not flow.source else jnp.where(y[flow.source] > 0, rate, 0)
 
 
-def rounded_at_random(amounts: Array, key: Array) -> Array:
+def stochastic_round(amounts: Array, key: Array) -> Array:
     """Systematic stochastic rounding, which keeps each stratum's mean and any integer total."""
     reached = jnp.floor(jnp.cumsum(amounts.ravel()) + uniform(key, 0))
     return jnp.where(amounts > 0, jnp.diff(reached, prepend=0).reshape(amounts.shape), 0)
@@ -92,7 +92,7 @@ class Process(Dynamics, ABC):
     """One run in whole people. No flow is left out, so the draws do not depend on what is recorded."""
 
     draw = staticmethod(binomial)
-    share_out = staticmethod(multinomial)
+    multinomial_split = staticmethod(multinomial)
 
     def __init__(
         self, model: Model, records: tuple[Record, ...], inputs: Inputs, options: EngineOptions
@@ -103,7 +103,7 @@ class Process(Dynamics, ABC):
                 "declare the change with Piecewise, scale(start=) or move(at=)."
             )
         self.tally, self.options = Tally(model, records), options
-        initial, self.opening = starting_state(model, inputs)
+        initial, self.start_status = starting_state(model, inputs)
         initial = initial if inputs.rules is None else in_whole_people(model, initial)
         people = jnp.stack(list(people_in(model, initial).values()))
         self.valid = ((people == jnp.round(people)) & (people <= MOST_PEOPLE)).all()
@@ -114,7 +114,7 @@ class Process(Dynamics, ABC):
         self.triggers = Triggers(self)
 
     def begin(self, key: Array) -> SimulationState:
-        fault = with_fault(self.opening.astype(float), ~self.valid, status.INVALID_INPUT)
+        fault = with_fault(self.start_status.astype(float), ~self.valid, status.INVALID_INPUT)
         switches = self.triggers.begin() if self.model._triggers else None
         return SimulationState(self.initial, fault, None, switches)
 
@@ -124,7 +124,7 @@ class Process(Dynamics, ABC):
         """The state after its triggers have acted, in the runs where `now` holds."""
         if sim.switches is None:
             return sim
-        switches, fires = self.triggers.judged(sim.switches, since, sim.y, interval, now)
+        switches, fires = self.triggers.evaluate_due(sim.switches, since, sim.y, interval, now)
         moment = interval._replace(start=interval.start + since)
         return self._apply_pulses(sim._replace(switches=switches), moment, fires, fold(key, _TRIGGERED))
 
@@ -135,10 +135,10 @@ class Process(Dynamics, ABC):
         for number, (name, pulse) in enumerate(self.pulses.items(), start=2):
             if pulse.at in due:
                 # A repeated pulse needs new random numbers each time.
-                own = key_at(key, interval.start) if self.model._shapes.get(pulse.at) else key
+                subkey = key_at(key, interval.start) if self.model._shapes.get(pulse.at) else key
                 y = before.setdefault(stock_of(pulse), sim.y)
-                moment = self._moment(0.0, y, self.triggers.informed(interval, sim.switches))
-                sim = self._pulse_if_due(sim, name, moment, due[pulse.at], fold(own, number))
+                moment = self._moment(0.0, y, self.triggers.with_switches(interval, sim.switches))
+                sim = self._pulse_if_due(sim, name, moment, due[pulse.at], fold(subkey, number))
         return sim
 
     @abstractmethod
@@ -156,14 +156,14 @@ class Process(Dynamics, ABC):
 
         def cross(y: People, carry: Any, interval: Interval) -> tuple[People, object]:
             sim = self._apply_pulses(carry[0]._replace(y=y), interval, interval.fires, key)
-            informed = self.triggers.informed(interval, sim.switches)
-            sim = in_parts(self, sim.y, informed, part, sim, opens_inside=True)
+            with_switches = self.triggers.with_switches(interval, sim.switches)
+            sim = by_segments(self, sim.y, with_switches, part, sim, start_inside=True)
             reached = jnp.where(sim.fault == status.OK, interval.start + interval.length, carry[1])
             return sim.y, (sim._replace(y={}), reached)
 
         first = first or self.begin(fold(key, 0))
-        begun = first._replace(y={}), every.start[0]
-        records, y, (last, reached) = self.tally.follow(cross, first.y, begun, every, saves)
+        init = first._replace(y={}), every.start[0]
+        records, y, (last, reached) = self.tally.follow(cross, first.y, init, every, saves)
         return records, last._replace(y=y), reached
 
     def by_channel(self, flow: Transition, rate: Array) -> Array:
@@ -193,9 +193,9 @@ class Process(Dynamics, ABC):
             if pulse.source and pulse._per_person:
                 (people,) = self.draw(fold(key, 0), Trials(sim.y[pulse.source], amounts.sum(0)))
             else:
-                people = rounded_at_random(amounts.sum(0), fold(key, 0))
+                people = stochastic_round(amounts.sum(0), fold(key, 0))
                 people = jnp.minimum(people, sim.y[pulse.source]) if pulse.source else people
-            (counts,) = self.share_out(fold(key, 1), [people], [amounts])
+            (counts,) = self.multinomial_split(fold(key, 1), [people], [amounts])
             sim = sim._replace(fault=check_rates(sim.fault, [amounts]))
             return self.apply_pulse(sim, name, counts, fold(key, 2))
 

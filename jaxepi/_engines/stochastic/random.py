@@ -35,15 +35,15 @@ _TERMS_AT_ONCE = 6
 _NEGLIGIBLE, _DEVIATIONS = 1e-20, 10
 # The largest count that a double holds with a bit to spare.
 _POISSON_TRIALS = 2.0**52
-# The approximate normal quantile is used where -log(4 u (1 - u)) is below the reach, with at most this error.
-_QUICK_REACH, _QUICK_ERROR = 6.0, 2e-7
+# The approximate normal quantile is used where -log(4 u (1 - u)) is below this limit. Its error is this.
+_APPROX_LIMIT, _APPROX_ERROR = 6.0, 2e-7
 
 
 def as_seed(seed: object) -> np.uint64:
-    whole = as_count(seed, "seed", 0)
-    if whole >= 2**64:
-        raise InputError(f"seed must be below 2**64, but it is {whole}.")
-    return np.uint64(whole)
+    number = as_count(seed, "seed", 0)
+    if number >= 2**64:
+        raise InputError(f"seed must be below 2**64, but it is {number}.")
+    return np.uint64(number)
 
 
 def fold(key: Array | np.uint64, counter: Index) -> Array:
@@ -120,19 +120,19 @@ def binomial(key: Array, *wanted: Trials) -> list[Array]:
     """The successes in each of `wanted`, as floats. They share one loop, which is compiled once."""
     pairs = [jnp.broadcast_arrays(*(jnp.asarray(x, jnp.float64) for x in each)) for each in wanted]
     n, p = (jnp.concatenate([x.ravel() for x in column]) for column in zip(*pairs, strict=True))
-    counts = _one_by_one(uniform(key, jnp.arange(len(n), dtype=jnp.uint64)), n, p)
+    counts = _quantiles(uniform(key, jnp.arange(len(n), dtype=jnp.uint64)), n, p)
     pieces = lax.split(counts, [each.size for each, _ in pairs])
     return [piece.reshape(each.shape) for piece, (each, _) in zip(pieces, pairs, strict=True)]
 
 
 @custom_vmap
-def _one_by_one(u: Array, n: Array, p: Array) -> Array:
+def _quantiles(u: Array, n: Array, p: Array) -> Array:
     """Draw in sequence, so that in SIMD a slow draw delays no later ones. Under `vmap`, draw all at once."""
     return lax.map(lambda each: quantile(*each), (u, n, p))
 
 
-@_one_by_one.def_vmap
-def _together(size: int, batched: object, *given: Array) -> tuple[Array, bool]:
+@_quantiles.def_vmap
+def _quantiles_batched(size: int, batched: object, *given: Array) -> tuple[Array, bool]:
     return quantile(*jnp.broadcast_arrays(*given)), True
 
 
@@ -144,7 +144,7 @@ def quantile(u: Array, n: Array, p: Array) -> Array:
     zero = lax.full_like(n, 0)
     trials, rarer = lax.select(usable, n, zero), lax.select(usable, rarer, zero)
     large = trials * rarer >= _SMALL_MEAN
-    count = _where_needed(large, _by_formula, zero, u, trials, rarer)
+    count = _where_needed(large, _by_expansion, zero, u, trials, rarer)
     count = _where_needed(usable & ~large, _from_zero, count, u, trials, rarer)
     return lax.select(p > 0.5, n - count, count)
 
@@ -156,35 +156,35 @@ def _where_needed(needed: Array, function: Callable[..., Array], otherwise: Arra
 
 
 @functools.cache
-def _quick_normal() -> list[float]:
+def _approx_normal() -> list[float]:
     """The normal quantile divided by 2 u - 1, as a polynomial in -log(4 u (1 - u))."""
 
     def ratio(t: float) -> float:
         centred = math.sqrt(-math.expm1(-t))
         return statistics.NormalDist().inv_cdf((1 + centred) / 2) / centred
 
-    fitted = np.polynomial.Chebyshev.interpolate(np.vectorize(ratio), 9, [0, _QUICK_REACH])
+    fitted = np.polynomial.Chebyshev.interpolate(np.vectorize(ratio), 9, [0, _APPROX_LIMIT])
     return [*map(float, fitted.convert(kind=np.polynomial.Polynomial).coef)]
 
 
-def _by_formula(needed: Array, u: Array, n: Array, p: Array) -> Array:
+def _by_expansion(needed: Array, u: Array, n: Array, p: Array) -> Array:
     t = log_ratio(0.25, u * (1 - u), terms=5)
-    count, sure = _cornish_fisher((2 * u - 1) * polynomial(t, _quick_normal()), _QUICK_ERROR, n, p)
-    return _where_needed(needed & ~(sure & (t < _QUICK_REACH)), _by_exact_normal, count, u, n, p)
+    count, sure = _cornish_fisher((2 * u - 1) * polynomial(t, _approx_normal()), _APPROX_ERROR, n, p)
+    return _where_needed(needed & ~(sure & (t < _APPROX_LIMIT)), _by_exact_normal, count, u, n, p)
 
 
 def _cornish_fisher(z: Array, z_error: float, n: Array, p: Array) -> tuple[Array, Array]:
     """The count at the normal quantile `z`, to third order, and whether the error bound proves it exact."""
     mean, spread, square = n * p, p * (1 - p), z * z
-    deviation = lax.sqrt(n * spread)
-    small, skew = 1 / deviation, 1 - 2 * p
+    sd = lax.sqrt(n * spread)
+    inverse_sd, skew = 1 / sd, 1 - 2 * p
     second = z * ((14 * spread - 2) - (2 * spread + 1) * square) * (1 / 72)
     third = skew * (spread + 2) * ((square * (3 / 1620) + 7 / 1620) * square - 16 / 1620)
-    whole = lax.floor(mean)
-    rest = (mean - whole + 0.5) + skew * (square - 1) * (1 / 6) + deviation * z
-    rest += small * (second + small * third)
-    error = 0.008 * (1 + square) ** 2 * (1 + jnp.abs(z)) * small**3 + 2 * z_error * deviation
-    return whole + lax.floor(rest), lax.floor(rest - error) == lax.floor(rest + error)
+    base = lax.floor(mean)
+    rest = (mean - base + 0.5) + skew * (square - 1) * (1 / 6) + sd * z
+    rest += inverse_sd * (second + inverse_sd * third)
+    error = 0.008 * (1 + square) ** 2 * (1 + jnp.abs(z)) * inverse_sd**3 + 2 * z_error * sd
+    return base + lax.floor(rest), lax.floor(rest - error) == lax.floor(rest + error)
 
 
 def _by_exact_normal(needed: Array, u: Array, n: Array, p: Array) -> Array:
@@ -193,7 +193,7 @@ def _by_exact_normal(needed: Array, u: Array, n: Array, p: Array) -> Array:
 
 
 def _from_zero(needed: Array, u: Array, n: Array, p: Array) -> Array:
-    return _add_up(needed, np.zeros(()), lax.exp(n * log_complement(p)), u, n, p)[0]
+    return _cum_pmf(needed, np.zeros(()), lax.exp(n * log_complement(p)), u, n, p)[0]
 
 
 def _from_tail(needed: Array, u: Array, n: Array, p: Array) -> Array:
@@ -201,28 +201,30 @@ def _from_tail(needed: Array, u: Array, n: Array, p: Array) -> Array:
     first = lax.max(lax.floor(n * p - _DEVIATIONS * lax.sqrt(n * p * (1 - p))), 0.0)
 
     def again(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        return _add_up(needed, first, lax.full_like(n, 1), u * found[1], n, p)
+        return _cum_pmf(needed, first, lax.full_like(n, 1), u * found[1], n, p)
 
     return lax.fori_loop(0, 2, again, (first, lax.full_like(n, np.inf)))[0]
 
 
-def _add_up(needed: Array, first: Array, mass: Array, goal: Array, n: Array, p: Array) -> tuple[Array, Array]:
+def _cum_pmf(
+    needed: Array, first: Array, mass: Array, goal: Array, n: Array, p: Array
+) -> tuple[Array, Array]:
     """Sum probabilities from `mass`, that of count `first`. Returns the count at `goal`, and the sum."""
     odds, zero = p / (1 - p), lax.full_like(n, 0)
 
     def add(carry: Any) -> Any:
-        k, count, mass, reached, goal = carry
+        k, count, mass, cdf, goal = carry
         for _ in range(_TERMS_AT_ONCE):
-            reached = reached + mass
-            count = count + (reached < goal)
+            cdf = cdf + mass
+            count = count + (cdf < goal)
             k, mass = k + 1, mass * ((n - k) * odds * (1 / (k + 1)))
-        going = (reached < goal) & (mass > _NEGLIGIBLE * reached)
-        return k, count, lax.select(going, mass, zero), reached, lax.select(going, goal, zero)
+        going = (cdf < goal) & (mass > _NEGLIGIBLE * cdf)
+        return k, count, lax.select(going, mass, zero), cdf, lax.select(going, goal, zero)
 
     # A finished draw has its mass and its goal set to 0.
-    begun = first, first + zero, lax.select(needed, mass, zero), zero, lax.select(needed, goal, zero)
-    _, count, _, reached, _ = lax.while_loop(lambda carry: any_lane(carry[2] > 0), add, begun)
-    return lax.min(count, n), reached
+    init = first, first + zero, lax.select(needed, mass, zero), zero, lax.select(needed, goal, zero)
+    _, count, _, cdf, _ = lax.while_loop(lambda carry: any_lane(carry[2] > 0), add, init)
+    return lax.min(count, n), cdf
 
 
 def multinomial(key: Array, people: Sequence[Array], weights: Sequence[Array]) -> list[Array]:
@@ -236,8 +238,8 @@ def multinomial(key: Array, people: Sequence[Array], weights: Sequence[Array]) -
         deep = [number for number, tree in enumerate(trees) if len(tree) > level]
         wanted = []
         for number in deep:
-            whole, half = trees[number][level - 1], trees[number][level][::2]
-            share = jnp.where(half < whole, half / whole, 1)
+            parent, half = trees[number][level - 1], trees[number][level][::2]
+            share = jnp.where(half < parent, half / parent, 1)
             wanted.append(Trials(shared[number], share))
         for number, first in zip(deep, binomial(fold(key, level), *wanted), strict=True):
             halves = jnp.stack([first, shared[number] - first], 1)

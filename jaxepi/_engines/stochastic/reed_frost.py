@@ -78,7 +78,7 @@ class ReedFrost:
         Args:
             q: The probability of escaping one case.
         """
-        return jnp.exp(self._log_chances(q))
+        return jnp.exp(self._log_probabilities(q))
 
     def log_likelihood(self, q: ArrayLike, counts: object) -> Array:
         """The sum over groups of the log-probability of their final size. It is differentiable in `q`.
@@ -89,7 +89,7 @@ class ReedFrost:
         """
         groups = self._groups(counts)
         seen = np.flatnonzero(groups)
-        return groups[seen] @ self._log_chances(q)[seen]
+        return groups[seen] @ self._log_probabilities(q)[seen]
 
     def fit(self, counts: object) -> Escape:
         """Estimate `q` from final sizes.
@@ -117,7 +117,7 @@ class ReedFrost:
         )
         return Escape(q, (low, high), -cost(q), self._groups(counts).sum() * np.asarray(self.final_size(q)))
 
-    def _log_chances(self, q: ArrayLike) -> Array:
+    def _log_probabilities(self, q: ArrayLike) -> Array:
         if self.size > _LARGEST_EXACT:
             raise InputError(
                 f"The exact distribution is for groups of up to {_LARGEST_EXACT:,}. Use simulate."
@@ -154,19 +154,19 @@ def _log_final_size(size: int, first_cases: int, q: Array) -> Array:
     Every term is positive, whereas the usual triangular system loses all its digits past about 50 people.
     """
     # A finite stand-in for log(0) keeps gradients finite.
-    never = -1e30
+    log_zero = -1e30
     left = np.arange(size - first_cases + 1.0)
     before, after = left[:, None], left[None, :]
     caught = np.maximum(before - after, 0)
-    log_q, log_p = (jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), never) for x in (q, 1 - q))
-    ways = gammaln(before + 1) - gammaln(after + 1) - gammaln(caught + 1)
-    moves = jnp.where(after <= before, ways + after * log_q + caught * log_p, never)
+    log_q, log_p = (jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), log_zero) for x in (q, 1 - q))
+    log_choose = gammaln(before + 1) - gammaln(after + 1) - gammaln(caught + 1)
+    moves = jnp.where(after <= before, log_choose + after * log_q + caught * log_p, log_zero)
 
-    def act(chances: jax.Array, acted: Array) -> tuple[jax.Array, jax.Array]:
+    def expose(chances: jax.Array, cases: Array) -> tuple[jax.Array, jax.Array]:
         chances = jax.nn.logsumexp(chances[:, None] + moves, axis=0)
-        ended = size - left == acted
-        return jnp.where(ended, never, chances), jnp.where(ended, chances, never).max()
+        ended = size - left == cases
+        return jnp.where(ended, log_zero, chances), jnp.where(ended, chances, log_zero).max()
 
-    start = jnp.where(left == left[-1], 0.0, never)
-    ending = jnp.append(never, lax.scan(act, start, np.arange(1, size + 1))[1])
-    return jnp.where((q >= 0) & (q <= 1), jnp.where(ending > never / 2, ending, -jnp.inf), jnp.nan)
+    start = jnp.where(left == left[-1], 0.0, log_zero)
+    ending = jnp.append(log_zero, lax.scan(expose, start, np.arange(1, size + 1))[1])
+    return jnp.where((q >= 0) & (q <= 1), jnp.where(ending > log_zero / 2, ending, -jnp.inf), jnp.nan)

@@ -27,15 +27,15 @@ _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_int64]
 # The instructions that the calling thread runs itself. On one core it must return within 0.1 s to handle
 # Ctrl-C. With more cores, it continues until other threads are worth starting.
 _ALONE, _BEFORE_SHARING = 200_000_000, 2_000_000
-_PARTS_FOR_A_CORE = 8
+_PARTS_PER_CORE = 8
 _ARRAY_SHARE = 0.15
 # Limits on each thread's scratch. An index into one array must also fit into 31 bits.
-_MOST_BYTES, _MAX_BYTES_AN_ARRAY = 1 << 32, 1 << 31
+_MAX_BYTES, _MAX_ARRAY_BYTES = 1 << 32, 1 << 31
 # Programs hold addresses of this process, so another one must not find the handler.
 _NAME = f"jaxepi_lanes_{uuid.uuid4().hex}"
 _FAILURE = b"A kernel of jaxepi could not be loaded. Set JAXEPI_KERNELS=0.\0"
 _LINE, _NO_LIMIT = 64, 2**63 - 1
-# The places of fields, in words: of XLA_FFI_CallFrame, XLA_FFI_Buffer and XLA_FFI_Api.
+# The offsets of fields, in words: of XLA_FFI_CallFrame, XLA_FFI_Buffer and XLA_FFI_Api.
 _EXTENSION, _API, _CONTEXT, _OPERAND_COUNT, _OPERANDS = 1, 2, 3, 7, 9
 _RESULT_COUNT, _RESULTS, _FUTURE, _DATA = 12, 14, 21, 3
 _ERROR_CREATE, _SCHEDULE, _FUTURE_CREATE, _FUTURE_SET_AVAILABLE = 6, 17, 19, 20
@@ -45,7 +45,7 @@ _LIMIT, _KERNEL, _WAIT, _ROWS, _PART, _THREADS, _HEADER, _SCRATCH, _CONSTANTS = 
 _TAKEN, _BEGUN, _ENDED, _JOB_API, _JOB_FUTURE, _PLAN, _ORDER, _TABLE = range(8)
 
 # XLA does not say when it has finished with a program, so everything that a program calls is kept alive.
-_kept: list[object] = []
+_keep_alive: list[object] = []
 _lock = threading.Lock()
 
 
@@ -66,8 +66,8 @@ class _LaneCode(KernelCode):
 
     def allocate(self, size: int, itemsize: int) -> Callable[[], tuple[Value, int]]:
         scratch, offset = self.parameter("scratch", POINTER), self.constant(self.scratch_bytes, INT64)
-        self.scratch_bytes += _whole_lines(size)
-        if self.scratch_bytes > _MOST_BYTES or size >= _MAX_BYTES_AN_ARRAY:
+        self.scratch_bytes += _align(size)
+        if self.scratch_bytes > _MAX_BYTES or size >= _MAX_ARRAY_BYTES:
             raise Unsupported("the arrays of one run are too large for kernels")
         return lambda: (self.address(scratch, offset, BYTE), 1)
 
@@ -82,8 +82,8 @@ def write(program: Program, shared: int, lanes: int, processor: machine.Processo
         first = done.get()
         continue_if(first < last)
         # Unused lanes repeat the last row.
-        places = minimum(first + code.lane_numbers(INT64), last - 1) if lanes > 1 else first
-        write_row(code.load(order, places, INDEX, fixed=True).to(INT64))
+        positions = minimum(first + code.lane_numbers(INT64), last - 1) if lanes > 1 else first
+        write_row(code.load(order, positions, INDEX, fixed=True).to(INT64))
         done.set(first + lanes)
         code.check_interrupt()
     code.write("br label %leave\nleave:")
@@ -121,8 +121,8 @@ class LaneKernel(TargetKernel):
         given, results = self.checked(arguments, count, xp=jnp), self.result_types(count)
         threads, cell = max(min(machine.cores(), -(-count // self.lanes)), 1), ctypes.c_void_p()
         wait = ctypes.CFUNCTYPE(None)(lambda: setattr(cell, "value", library.result()["rows"]))
-        _kept.append((library, constants, cell, wait))
-        header = _whole_lines(8 * (_TABLE + len(given) + len(results) + len(constants)))
+        _keep_alive.append((library, constants, cell, wait))
+        header = _align(8 * (_TABLE + len(given) + len(results) + len(constants)))
         plan = [_NO_LIMIT, ctypes.addressof(cell), ctypes.cast(wait, ctypes.c_void_p).value, count]
         plan += [self._part(count, threads), threads, header, self._scratch_bytes, len(constants)]
         # The plan goes as pairs of 32-bit words, since x64 may be off in JAX.
@@ -133,7 +133,7 @@ class LaneKernel(TargetKernel):
 
     def _part(self, count: int, cores: int) -> int:
         """The rows that a thread takes at a time."""
-        return self.lanes * max(-(-count // (self.lanes * cores * _PARTS_FOR_A_CORE)), 1)
+        return self.lanes * max(-(-count // (self.lanes * cores * _PARTS_PER_CORE)), 1)
 
     def bound(
         self,
@@ -158,15 +158,15 @@ class LaneKernel(TargetKernel):
             results = [np.empty(*kind) for kind in kinds] if out is None else list(out)
             if out is not None and [x.flags.carray and (x.shape, x.dtype) for x in out] != kinds:
                 raise ValueError("This kernel cannot write its results into these arrays.")
-            opening = self.checked([first], count, slice(1))
-            table = _table(opening) + before + _table(results) + after
+            leading = self.checked([first], count, slice(1))
+            table = _table(leading) + before + _table(results) + after
             limit = ctypes.c_int64(_ALONE if cores == 1 else _BEFORE_SHARING)
 
             def run(
-                parts: Iterable[tuple[int, int]], _kept_alive: object = (self, opening, fixed, rows, results)
+                parts: Iterable[tuple[int, int]], _kept_alive: object = (self, leading, fixed, rows, results)
             ) -> int:
                 scratch, done = np.empty(self._scratch_bytes + _LINE, BYTE), count
-                aligned = _whole_lines(_address(scratch))
+                aligned = _align(_address(scratch))
                 for part in parts:
                     done = function(table, *part, listed, aligned, ctypes.byref(limit))
                 return done
@@ -182,7 +182,7 @@ class LaneKernel(TargetKernel):
         return call
 
 
-def _whole_lines(size: int) -> int:
+def _align(size: int) -> int:
     return -(-size // _LINE) * _LINE
 
 
@@ -200,15 +200,15 @@ def _address(array: np.ndarray) -> int:
 class _Handler(Code):
     """A C function of one address. It holds addresses as integers, and reads structs as 64-bit words."""
 
-    def word(self, base: Value, place: Value | int) -> Value:
-        return self.load(base.cast("inttoptr", POINTER), base.like(place), INT64)
+    def word(self, base: Value, offset: Value | int) -> Value:
+        return self.load(base.cast("inttoptr", POINTER), base.like(offset), INT64)
 
     def put(self, base: Value, first: Value | int, *words: Value | int) -> None:
         for number, word in enumerate(words):
             self.store(base.cast("inttoptr", POINTER), base.like(first + number), base.like(word))
 
-    def fetch_add(self, base: Value, place: int, amount: Value | int) -> Value:
-        address = (base + 8 * place).cast("inttoptr", POINTER)
+    def fetch_add(self, base: Value, offset: int, amount: Value | int) -> Value:
+        address = (base + 8 * offset).cast("inttoptr", POINTER)
         return self.ordered(f"atomicrmw add {address}, {base.like(amount)} acq_rel", INT64, False)
 
     def call(self, function: Value, *arguments: Value | int) -> Value:
@@ -232,8 +232,8 @@ class _Handler(Code):
         self.write(f"ret {self.parameter('given', INT64).like(result)}\n{self.label()}:")
 
     def defined(self, name: str) -> str:
-        opening = f"define i64 @{name}(i64 %given) {{\n%struct = alloca [5 x i64]"
-        return "\n".join([*self.declarations, opening, *self.allocations, self.body(), "ret i64 0\n}\n"])
+        header = f"define i64 @{name}(i64 %given) {{\n%struct = alloca [5 x i64]"
+        return "\n".join([*self.declarations, header, *self.allocations, self.body(), "ret i64 0\n}\n"])
 
 
 def _work() -> str:
@@ -288,6 +288,6 @@ def _handler() -> str:
 def register_handler() -> None:
     """Raises `Unsupported` where no kernel can be loaded."""
     with _lock:
-        if not _kept:
-            _kept.append(library := machine.load(_work() + _handler()))
+        if not _keep_alive:
+            _keep_alive.append(library := machine.load(_work() + _handler()))
             jax.ffi.register_ffi_target(_NAME, jax.ffi.pycapsule(ctypes.c_void_p(library["rows"])))

@@ -94,7 +94,7 @@ def parsed(text: str, triple: str, machine: Any) -> Iterator[Any]:
 
 def cached(target: object, text: str, make: Callable[[], bytes]) -> bytes:
     versions = jaxepi.__version__, binding().llvm_version_info, sys.modules["llvmlite"].__version__
-    return cache.kept(repr((target, versions)) + text, make)
+    return cache.get_or_make(repr((target, versions)) + text, make)
 
 
 @functools.cache

@@ -20,7 +20,7 @@ from jaxepi._batching.rows import split, take
 from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.agents.declaration import Agents
-from jaxepi._engines.agents.history import History, opening, take_steps
+from jaxepi._engines.agents.history import History, initial_counts, take_steps
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.outputs import Outputs
 from jaxepi._engines.stochastic.binomial import Binomial
@@ -50,12 +50,12 @@ MAX_EVENTS = 1e11
 Results = tuple[Values, np.ndarray]
 # Below this, XLA's threads would spend longer waiting for each other than working.
 _AGENTS_FOR_THREADS = 100_000
-_WITHOUT_TIME = operator.itemgetter(slice(2))
-_FEWEST_IN_A_BLOCK, _MOST_IN_A_BLOCK = 16, 1024
+_DROP_TIME = operator.itemgetter(slice(2))
+_MIN_BLOCK, _MAX_BLOCK = 16, 1024
 # A cluster's tasks cost more to send than a thread's.
 _CLUSTER_BLOCKS = 8
 # A pilot stops at this fraction of a mean day's events, and is skipped if that is fewer than this many.
-_PILOT_SHARE, _FEWEST_PILOT_EVENTS = 0.1, 15
+_PILOT_SHARE, _MIN_PILOT_EVENTS = 0.1, 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,22 +82,22 @@ class Job(ABC):
 
     @abstractmethod
     def _results(self, runs: np.ndarray, rows: Values, device: jax.Device, out: Results | None) -> Results:
-        """Those of the runs with these numbers and inputs. They may be written into `out`."""
+        """The results of the runs with these indices and inputs. They may be written into `out`."""
 
-    def finished(self, whole: Values | None = None) -> Finished:
-        """The blocks of all runs, as they finish. Threads write their outputs into `whole`, if given."""
+    def finished(self, arrays: Values | None = None) -> Finished:
+        """The blocks of all runs, as they finish. Threads write their outputs into `arrays`, if given."""
         workers, size = self._in_blocks()
         size *= _CLUSTER_BLOCKS if workers.cluster and not workers.on_accelerators else 1
         # Threads take blocks far apart, so that their page faults do not contend for the same memory.
         apart = -(-len(blocks := split(self.count, size)) // cores())
         blocks = [block for first in range(apart) for block in blocks[first::apart]]
         return workers.run(
-            functools.partial(self, whole=None if workers.cluster else whole), blocks, "Ensemble"
+            functools.partial(self, arrays=None if workers.cluster else arrays), blocks, "Ensemble"
         )
 
-    def __call__(self, block: range, device: jax.Device, whole: Values | None) -> Results:
+    def __call__(self, block: range, device: jax.Device, arrays: Values | None) -> Results:
         """Each output, which means nothing where a run failed, and each run's status."""
-        out = (take(whole, block), np.empty(len(block), np.int8)) if whole else None
+        out = (take(arrays, block), np.empty(len(block), np.int8)) if arrays else None
         scenarios, runs = np.divmod(np.arange(block.start, block.stop), self.runs)
         # Scenarios use common random numbers, but a fit's draws must not, since they are pooled.
         runs += scenarios % self.design._sizes.get("draw", 1) * self.runs
@@ -117,20 +117,20 @@ class LockstepJob(Job):
     def _in_blocks(self) -> tuple[Workers, int]:
         workers = self.setting.workers.for_runs(self.count)
         # Each block costs a tenth of a millisecond, and a core should still get several.
-        on_a_core = min(max(self.count // 8, _FEWEST_IN_A_BLOCK), _MOST_IN_A_BLOCK)
+        on_a_core = min(max(self.count // 8, _MIN_BLOCK), _MAX_BLOCK)
         return workers, workers.block_size(self.count, self.row_bytes, on_a_core)
 
     def _results(self, runs: np.ndarray, rows: Values, device: jax.Device, out: Results | None) -> Results:
         kernel, options = _kernel(self.engine, self.setting.addresses, self.outputs), self.options
         shared = inputs, grid, _, seed = self.setting.inputs, self.setting.grid, options, self.seed
         busy = self.events / len(grid.edges) * _PILOT_SHARE
-        if busy < _FEWEST_PILOT_EVENTS:
-            return kernel(shared, (runs, rows), device, out and (*out, np.empty(len(runs))), _WITHOUT_TIME)
+        if busy < _MIN_PILOT_EVENTS:
+            return kernel(shared, (runs, rows), device, out and (*out, np.empty(len(runs))), _DROP_TIME)
         # The runs of a vector wait for each other at each day's end. So a pilot, which stops each run on its
         # first busy day, puts those that take off together side by side. That saves about a third.
         pilot = inputs, grid, options._replace(most_events=np.array(busy)), seed
         order = np.argsort(kernel(pilot, (runs, rows), device, keep=operator.itemgetter(2)))
-        return take(kernel(shared, take((runs, rows), order), device, keep=_WITHOUT_TIME), np.argsort(order))
+        return take(kernel(shared, take((runs, rows), order), device, keep=_DROP_TIME), np.argsort(order))
 
 
 @shared_by_threads
@@ -161,19 +161,19 @@ class AgentsJob(Job):
     captured: Hashable
 
     def _in_blocks(self) -> tuple[Workers, int]:
-        # Each agent is to a device what a whole run of another engine is.
+        # Here a device parallelises over agents, and not over runs.
         is_large = self.setting.inputs.headcount(self.setting.model) >= _AGENTS_FOR_THREADS
         return self.setting.workers._replace(is_large=is_large), min(16, -(-self.count // 16))
 
     def _results(self, runs: np.ndarray, rows: Values, device: jax.Device, out: Results | None) -> Results:
         record(["XLA, because agents have no kernels"])
-        done = [self._one(run, take(rows, place), device) for place, run in enumerate(runs)]
+        done = [self._one(run, take(rows, n), device) for n, run in enumerate(runs)]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *done)
 
     def _one(self, run: np.int64, row: Values, device: jax.Device) -> tuple[Mapping[str, Array], Array]:
         model, times, agents = self.setting.model, self.setting.times, self.agents
         given = inputs, *_ = substitute(self.setting.inputs, self.setting.addresses, row), self.seed, run
-        begin = _compiled(opening, agents, self.grows, None, True)
+        begin = _compiled(initial_counts, agents, self.grows, None, True)
         people, newcomers, valid = jax.device_get(begin(*given, device=device))
         if not valid:
             blank = {name: np.zeros(shape) for name, shape in self.outputs.shapes.items()}
@@ -184,15 +184,15 @@ class AgentsJob(Job):
         memory = limit // (2 * min(cores(), self.count))
         history = History(agents, advance, np.random.default_rng([self.seed, np.uint64(run)]), memory)
         series, outcome = history.run(people, newcomers, len(times) - 1, self.grows)
-        records = {x: _reduced(x.kind, x.read(model, series), times) for x in self.outputs.records}
+        records = {x: _reduce(x.kind, x.read(model, series), times) for x in self.outputs.records}
         return self.outputs.evaluate(records, inputs, times), np.array(outcome, np.int8)
 
 
-def _reduced(kind: str, course: Array, times: Array) -> Array:
-    course = course.astype(float)
+def _reduce(kind: str, series: Array, times: Array) -> Array:
+    series = series.astype(float)
     if kind == "peak_day":
-        return times[-len(course) :][course.argmax()]
-    return {"peak": course.max(), "final": course[-1], "total": course.sum(), "trajectory": course}[kind]
+        return times[-len(series) :][series.argmax()]
+    return {"peak": series.max(), "final": series[-1], "total": series.sum(), "trajectory": series}[kind]
 
 
 @shared_by_threads
@@ -213,7 +213,7 @@ class ChosenEngine(NamedTuple):
     def checked(
         cls, given: Given, engine: str | None, graph: object, per_edge: bool, max_events: float = MAX_EVENTS
     ) -> tuple["ChosenEngine", Given]:
-        """The engine, and the call with the compartments and the population of its agents or graph."""
+        """The engine, and `given` with the model and population that its agents or graph imply."""
         agents = given.model if isinstance(given.model, Agents) else None
         if agents is not None:
             is_sized = given.population is not None or "susceptible" in (given.initial or ())
@@ -236,7 +236,7 @@ class ChosenEngine(NamedTuple):
         if engine != "network" and (graph is not None or per_edge):
             raise InputError(f"graph= and per_edge= are for the network engine, not the {engine} engine.")
         if model._clock is not None and engine != "binomial":
-            raise InputError(f"Model {model.name!r} moves in whole steps, so it needs engine='binomial'.")
+            raise InputError(f"Model {model.name!r} is in discrete time, so it needs engine='binomial'.")
         if not model.flows:
             raise InputError(
                 f"Model {model.name!r} has no flows of people, so nothing happens by chance. Use simulate."
@@ -255,7 +255,7 @@ class ChosenEngine(NamedTuple):
         if self.agents is None:
             return LockstepJob(*common, *self.process(setting, design, runs))
         return AgentsJob(
-            *common, self.agents, _checked_growth(setting), captured(users_functions(self.agents))
+            *common, self.agents, _check_agents_grow(setting), captured(users_functions(self.agents))
         )
 
     def process(
@@ -269,7 +269,7 @@ class ChosenEngine(NamedTuple):
         options = EngineOptions(np.array(step or default, float), np.array(most / FEWEST_RUNS))
         means = MeanRuns(setting, design, options, max(runs * len(design), FEWEST_RUNS), most)
         if clock is not None:
-            _require_whole_steps(setting, clock.step)
+            _require_aligned_steps(setting, clock.step)
         if self.name == "binomial":
             return Binomial, options if step or clock else options._replace(step=means.binomial_step()), 0
         if graph is None:
@@ -283,7 +283,7 @@ class ChosenEngine(NamedTuple):
         return Network, options, means._replace(options=options).feasible_events(Network)
 
 
-def _checked_growth(setting: Setting) -> bool:
+def _check_agents_grow(setting: Setting) -> bool:
     """Refuse what agents cannot do, and tell whether anyone is born or arrives."""
     is_daily = np.array_equal(setting.times, np.arange(len(setting.times)))
     if not is_daily or setting.accuracy.step not in (None, 1):
@@ -294,7 +294,7 @@ def _checked_growth(setting: Setting) -> bool:
     return any(x in varied or np.any(getattr(given[x], "values", given[x])) for x in ("births", "arrivals"))
 
 
-def _require_whole_steps(setting: Setting, step: float) -> None:
+def _require_aligned_steps(setting: Setting, step: float) -> None:
     """The engine ends a step at each saved time and each change, which would alter such a model."""
     within = np.asarray(setting.grid.edges) / step
     moved = moved_schedules(setting.model, setting.inputs, setting.addresses)

@@ -106,9 +106,9 @@ def ensemble(
         span, workers = Span(days, end, times), Workers(progress, cluster)
         setting = Setting.checked(given, span, Integration(step=step), workers, is_stochastic=True)
         setting, design = plan_runs(setting, over, draws, seed)
-        own, strata = setting.model, tuple(setting.model.strata)
-        derived = (Record("trajectory", x, () if x in own._overall else strata) for x in own.derived)
-        wanted = {x.name: x for x in (*all_records(own), *derived)} if outputs is None else outputs
+        actual, strata = setting.model, tuple(setting.model.strata)
+        derived = (Record("trajectory", x, () if x in actual._overall else strata) for x in actual.derived)
+        wanted = {x.name: x for x in (*all_records(actual), *derived)} if outputs is None else outputs
         job = chosen.job(setting, wanted, design or Design(), as_count(runs, "runs"), as_seed(seed))
         sizes, coords = _axes(job.design, job.runs)
         about = {"engine": chosen.name, "seed": int(job.seed)}
@@ -139,19 +139,19 @@ def _on_huge_pages(shape: tuple[int, ...]) -> np.ndarray:
     size, page = math.prod(shape), 2**21 // 8
     if size < 2 * page:
         return np.empty(shape)
-    room = np.empty(size + 3 * page)
-    first = page - room.ctypes.data // 8 % page
-    return room[first : first + size].reshape(shape)
+    buffer = np.empty(size + 3 * page)
+    first = page - buffer.ctypes.data // 8 % page
+    return buffer[first : first + size].reshape(shape)
 
 
 def _axes(design: Design, runs: int) -> tuple[dict[str, int], Coordinates]:
     """The length of each leading axis, and the inputs as coordinates. "run" numbers the repeats."""
     sizes, coords = dict[str, int](), Coordinates()
     for part in design._parts if isinstance(design, CrossedDesigns) else [design]:
-        sizes |= (own := {"scenario" if axis == "run" else axis: n for axis, n in part._sizes.items()})
+        sizes |= (axes := {"scenario" if axis == "run" else axis: n for axis, n in part._sizes.items()})
         for name, values in (part._axes or part._rows(range(len(part)))).items():
             inner = tuple(f"{name}_{axis}" for axis in range(values.ndim - 1))
-            dims = (*([name] if part._axes else own), *inner)
+            dims = (*([name] if part._axes else axes), *inner)
             coords[f"{name}_value" if part._axes and inner else name] = dims, values, {}
     return sizes | {"run": runs}, coords
 
@@ -192,15 +192,15 @@ class Ensemble(Run):
         """Bands for a compartment or flow, summed over strata: its quantiles over the runs, at each time."""
         import xarray as xr
 
-        shares = np.atleast_1d(as_floats(probabilities, "probabilities"))
-        require_within(shares, (0, 1), "Each of the probabilities")
+        levels = np.atleast_1d(as_floats(probabilities, "probabilities"))
+        require_within(levels, (0, 1), "Each of the probabilities")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "All-NaN slice")
-            bands = (np.quantile if self.ok.all() else np.nanquantile)(self._summed(name), shares, axis=-2)
+            bands = (np.quantile if self.ok.all() else np.nanquantile)(self._summed(name), levels, axis=-2)
         time = labels(self.model, self.times[-bands.shape[-1] :], self.start)["time"]
         coords = {key: value for key, value in self._coords.items() if set(value[0]) <= set(self._dims)}
         return xr.DataArray(
-            bands, coords | {"quantile": shares, "time": time}, ("quantile", *self._dims[:-1], "time"), name
+            bands, coords | {"quantile": levels, "time": time}, ("quantile", *self._dims[:-1], "time"), name
         )
 
     def _computed(self, name: str) -> Array:
@@ -260,20 +260,20 @@ class Ensemble(Run):
             raise InputError(
                 f"At most {len(COLORS)} scenarios or draws fit into one figure. Draw from quantiles()."
             )
-        said = []
+        titles = []
         for index in np.ndindex(*design):
             values = {
                 name: np.ravel(x[index[self._dims.index(dims[0])]])
                 for name, (dims, x, _) in self._coords.items()
             }
-            said.append(
+            titles.append(
                 ", ".join(f"{name} = {'/'.join(f'{x:.4g}' for x in xs)}" for name, xs in values.items())
             )
-        courses = {self.model._title(name): self._summed(name).reshape(count, runs, -1) for name in names}
+        series = {self.model._title(name): self._summed(name).reshape(count, runs, -1) for name in names}
         sizes = self.final_size().reshape(count, runs) if with_sizes else None
         units = {self.model._title(name): self.model._unit(name) for name in names}
         return draw_ensemble(
-            courses, np.asarray(self.times), self.start, said, sizes, units, self.model.time_unit
+            series, np.asarray(self.times), self.start, titles, sizes, units, self.model.time_unit
         )
 
     def __repr__(self) -> str:

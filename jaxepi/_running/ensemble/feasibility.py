@@ -1,4 +1,4 @@
-"""Checks before any run: it refuses fractional people, and work or results that are too large."""
+"""Checks before any run, which refuse fractional people, and work or results that are too large."""
 
 import dataclasses
 import math
@@ -30,17 +30,17 @@ from jaxepi._running.table import memory_bytes
 
 # A single run costs about as much as this many, since a vector of runs would share its loop.
 FEWEST_RUNS = 64
-_SCENARIOS_SEEN = 16  # the scenarios of a design whose mean trajectories represent all
+_SAMPLED_SCENARIOS = 16  # the scenarios of a design whose mean trajectories represent all
 _PREVIEW = 1 << 16  # the rows of a design that are checked for whole people
 # The largest bias allowed in the binomial engine's mean, and the relative length of the reference step.
-_MOST_BIAS, _FINER = 0.03, 0.25
+_MAX_BIAS, _FINER = 0.03, 0.25
 _STEPS = (1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.025, 0.02, 0.01, 0.005, 0.002, 0.001)
 
 
 def require_memory(needed: int) -> None:
     if needed > 0.7 * memory_bytes():
         raise InputError(
-            f"The results would take {needed / 1e9:,.1f} GB, of {memory_bytes() / 1e9:,.1f} at hand. "
+            f"The results would take {needed / 1e9:,.1f} GB, of {memory_bytes() / 1e9:,.1f} available. "
             "Keep less of each run, as with outputs={'peak': jaxepi.peak('I')}, or make fewer runs."
         )
 
@@ -76,21 +76,21 @@ def _kernel(engine: type[Exact], model: Model, addresses: tuple[Address, ...]) -
 
 
 class MeanRuns(NamedTuple):
-    """What the mean runs of a few scenarios tell of so many random `runs`, which may take `most` events."""
+    """Predicts the cost and bias of `runs` random runs from the mean runs of a few scenarios."""
 
     setting: Setting
     design: Design
     options: EngineOptions
     runs: int
-    most: float
+    max_events: float
 
     def _rows(self) -> dict[str, np.ndarray]:
         """A few rows from all over the design. The unnamed column gives their number if nothing varies."""
-        places = np.unique(np.linspace(0, len(self.design) - 1, _SCENARIOS_SEEN).round().astype(int))
-        return joined([self.design._rows(range(n, n + 1)) | {"": np.zeros(1)} for n in places])
+        indices = np.unique(np.linspace(0, len(self.design) - 1, _SAMPLED_SCENARIOS).round().astype(int))
+        return joined([self.design._rows(range(n, n + 1)) | {"": np.zeros(1)} for n in indices])
 
     def _summary(self, step: float, engine: type[Exact] = Exact) -> MeanSummary:
-        """It has a row for each scenario. Changing the step does not cause a recompilation."""
+        """The mean run of each sampled scenario. Changing the step does not cause a recompilation."""
         setting, options = self.setting, self.options._replace(step=np.array(step))
         kernel = _kernel(engine, setting.model, setting.addresses)
         return kernel((setting.inputs, setting.grid, options), self._rows())
@@ -106,15 +106,15 @@ class MeanRuns(NamedTuple):
                     f"zero{read}, or use Partnerships as the graph, or engine='exact'."
                 )
         # With strata, every event evaluates the flows that read the state or the time.
-        weighed = (flow for name, flow in model.flows.items() if model._reads[name] or name in model._timed)
-        ways = sum(1 if flow._route is None else flow._route.channels for flow in weighed)
-        weight = self.runs * (max(ways * math.prod(model._shape), 1) if model.strata else 1)
+        dynamic = (flow for name, flow in model.flows.items() if model._reads[name] or name in model._timed)
+        channels = sum(1 if flow._route is None else flow._route.channels for flow in dynamic)
+        weight = self.runs * (max(channels * math.prod(model._shape), 1) if model.strata else 1)
         events = _mean_sum([summary.events])
         # That estimate is high for fast flows. Before refusing, count the mean's flows, and then the ODE's,
         # which compiles more slowly but is right for them.
-        if engine is Exact and events * weight > self.most:
+        if engine is Exact and events * weight > self.max_events:
             events = _mean_sum(summary.moved.values())
-            if events * weight <= self.most:
+            if events * weight <= self.max_events:
                 rough = dataclasses.replace(setting, accuracy=setting.accuracy._replace(rtol=1e-2, step=None))
                 moved, _ = Runner(rough, {x: total(x) for x in model.flows}, rows := self._rows())(rows)
                 events = _mean_sum(moved.values())
@@ -125,10 +125,10 @@ class MeanRuns(NamedTuple):
         return events
 
     def _require_few(self, events: float, weight: float, instead: str) -> None:
-        if events * weight > self.most:
+        if events * weight > self.max_events:
             raise InputError(
                 f"These runs are too large to make one event at a time: about {events:.1e} each, the work of "
-                f"{events * weight:.1e} in all, where max_events is {self.most:.1e}. Use {instead}. "
+                f"{events * weight:.1e} in all, where max_events is {self.max_events:.1e}. Use {instead}. "
                 "To wait for an ensemble all the same, raise max_events."
             )
 
@@ -142,11 +142,11 @@ class MeanRuns(NamedTuple):
         return int(1.1 * np.nanmax(sizes) + 8 * np.sqrt(np.nanmax(sizes) + births) + 16)
 
     def require_feasible_turnover(self, pairing: Pairing) -> None:
-        people, durations = len(pairing.room), 10 + pairing.turnover * self.setting.times[-1]
+        people, durations = len(pairing.capacity), 10 + pairing.turnover * self.setting.times[-1]
         events = people * durations * np.mean(pairing.slots + pairing.degrees / pairing.free**2) / 2
         instead = "fewer people, runs or days; or, if brief partnerships form too often, engine='exact'"
         self._require_few(float(events), self.runs, instead)
-        require_memory(4 * people * (pairing.room.shape[1] + len(pairing.slots) + 4) * 64)
+        require_memory(4 * people * (pairing.capacity.shape[1] + len(pairing.slots) + 4) * 64)
 
     def binomial_step(self) -> np.ndarray:
         """The longest of some round steps whose mean is within a few percent of that in continuous time."""
@@ -155,14 +155,14 @@ class MeanRuns(NamedTuple):
         while True:
             # The bias is first order in the step, so Richardson extrapolation allows for the finer run's.
             bias = _bias(self._summary(step), self._summary(step * _FINER), names) / (1 - _FINER)
-            if bias <= _MOST_BIAS:
+            if bias <= _MAX_BIAS:
                 return np.array(step)
             if step == _STEPS[-1]:
                 raise InputError(
                     f"Even in steps of {step:g} days the binomial engine's mean is off by about {bias:.0%}. "
                     "Use engine='exact', or give the step= that you mean."
                 )
-            step = next((each for each in _STEPS if each <= step * _MOST_BIAS / bias), _STEPS[-1])
+            step = next((each for each in _STEPS if each <= step * _MAX_BIAS / bias), _STEPS[-1])
 
 
 def _mean_sum(parts: Iterable[Array]) -> float:
@@ -170,12 +170,12 @@ def _mean_sum(parts: Iterable[Array]) -> float:
     return float(np.nan_to_num(sum(parts), posinf=np.inf).mean())
 
 
-def _bias(rough: MeanSummary, close: MeanSummary, names: Sequence[str]) -> float:
+def _bias(coarse_run: MeanSummary, fine_run: MeanSummary, names: Sequence[str]) -> float:
     """The largest absolute log ratio of two runs: in prevalence before its tail, and in flow totals."""
-    coarse, fine = (np.sum([each.people[name] for name in names], axis=0) for each in (rough, close))
+    coarse, fine = (np.sum([each.people[name] for name in names], axis=0) for each in (coarse_run, fine_run))
     is_rising = np.arange(fine.shape[1]) <= fine.argmax(1, keepdims=True)
     matters = is_rising | (fine >= fine.max(1, keepdims=True) / 2)
-    coarse = np.append(coarse[matters], list(rough.moved.values()))
-    fine = np.append(fine[matters], list(close.moved.values()))
+    coarse = np.append(coarse[matters], list(coarse_run.moved.values()))
+    fine = np.append(fine[matters], list(fine_run.moved.values()))
     # A bias in less than one person is smaller than the noise.
     return float(np.nan_to_num(abs(np.log(np.maximum(coarse, 1) / np.maximum(fine, 1))), posinf=0).max())

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi._engines.stochastic.network import Graph
-from jaxepi._engines.stochastic.partnerships import Pairing, agreed_ends
+from jaxepi._engines.stochastic.partnerships import Pairing, balanced_stubs
 from jaxepi._engines.stochastic.process import VACANT
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.flows import Infection
@@ -30,7 +30,7 @@ _WEIGHT = (0, math.inf), "The weight of an edge"
 _FORMS = "a list of (node, node) or (node, node, weight), a SciPy sparse matrix, or a NetworkX graph"
 # Without a limit, people get enough slots that less than this fraction of them ever lacks one.
 _CROWDED = 1e-7
-_MOST_SLOTS = 512
+_MAX_SLOTS = 512
 
 
 def _simple_graph(a: np.ndarray, b: np.ndarray, nodes: int) -> "csr_array":
@@ -94,11 +94,11 @@ def scale_free_graph(
     if not (isinstance(exponent, Real) and 1 < float(exponent) < math.inf):
         raise InputError(f"exponent must be a number above 1, but it is {brief(exponent)}.")
     generator, degrees = np.random.default_rng(as_count(seed, "seed", 0)), np.arange(least, most + 1)
-    chances = (degrees / least) ** -float(exponent)
-    drawn = generator.choice(degrees, nodes, p=chances / chances.sum())
-    ends = generator.permutation(np.repeat(np.arange(nodes), drawn))
-    half = len(ends) // 2
-    return _simple_graph(ends[:half], ends[half : 2 * half], nodes)
+    weights = (degrees / least) ** -float(exponent)
+    drawn = generator.choice(degrees, nodes, p=weights / weights.sum())
+    stubs = generator.permutation(np.repeat(np.arange(nodes), drawn))
+    half = len(stubs) // 2
+    return _simple_graph(stubs[:half], stubs[half : 2 * half], nodes)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -160,7 +160,7 @@ def on_graph(call: Given, given: object, per_edge: bool) -> tuple[Graph | Partne
         )
     placed = np.full(size, VACANT, np.int8 if len(model.compartments) < 128 else np.int32)
     if isinstance(initial, Mapping):
-        initial = {name: _place(model, name, value, labels, placed) for name, value in initial.items()}
+        initial = {name: _locate(model, name, value, labels, placed) for name, value in initial.items()}
     heaviest = weights.max(initial=0)
     graph = Graph(
         edges if len(edges) else np.zeros((1, 2), np.int32),
@@ -172,7 +172,7 @@ def on_graph(call: Given, given: object, per_edge: bool) -> tuple[Graph | Partne
     return graph, call._replace(initial=initial, population=size)
 
 
-def _place(model: Model, name: str, value: Any, labels: Sequence[Hashable], placed: np.ndarray) -> object:
+def _locate(model: Model, name: str, value: Any, labels: Sequence[Hashable], placed: np.ndarray) -> object:
     """Mark the nodes that `value` lists, and return their number. A plain number passes through."""
     if not isinstance(value, list | tuple | set | range) and not np.ndim(value):
         return value
@@ -274,8 +274,8 @@ def require_suits_network(setting: Setting, graph: Graph | Partnerships) -> None
             raise InputError(f"The initial {address.key} lists nodes, so {address.name!r} cannot vary.")
 
 
-def make_pairing(declared: Partnerships, setting: Setting, per_edge: bool, room: int) -> Pairing:
-    """`room` is the most people that a run may hold."""
+def make_pairing(declared: Partnerships, setting: Setting, per_edge: bool, capacity: int) -> Pairing:
+    """`capacity` is the most people that a run may hold."""
     from scipy import stats
 
     model = setting.model
@@ -292,56 +292,56 @@ def make_pairing(declared: Partnerships, setting: Setting, per_edge: bool, room:
             "need time to find a partner."
         )
     sizes, affinity = np.ravel(sum(initial_state(model, setting.inputs).values())), _affinity(declared, model)
-    agreed = _agreed_degrees(declared, degrees, sizes, affinity)
-    slots = stats.poisson.isf(_CROWDED, np.maximum(degrees, agreed) + 1e-9) + 1
+    balanced = _balanced_degrees(declared, degrees, sizes, affinity)
+    slots = stats.poisson.isf(_CROWDED, np.maximum(degrees, balanced) + 1e-9) + 1
     slots = np.minimum(slots, declared.most or np.inf)
-    if slots.max() > _MOST_SLOTS:
+    if slots.max() > _MAX_SLOTS:
         raise InputError(f"mean_degree={degrees.max():g} is too many partners at once. Use engine='exact'.")
     if any(flow._route for flow in model.flows.values()):
         slots[:] = slots.max()  # people keep their partners as they change stratum
     return Pairing(
         degrees,
         np.array(1 / declared.duration),
-        np.array([*map(_free_share, agreed, slots)]),
+        np.array([*map(_free_fraction, balanced, slots)]),
         slots,
         affinity,
         np.array(declared.mixing is None),
         np.array(1 if per_edge or not degrees @ sizes else degrees @ sizes / sizes.sum(), float),
-        np.zeros((room, int(slots.max()), 0)),
+        np.zeros((capacity, int(slots.max()), 0)),
     )
 
 
-def _agreed_degrees(
+def _balanced_degrees(
     declared: Partnerships, degrees: np.ndarray, sizes: np.ndarray, affinity: np.ndarray
 ) -> np.ndarray:
-    """The mean partners in each stratum at the start, once every two strata have settled on a number."""
+    """The mean partners in each stratum at the start, after balancing each pair of strata."""
     if degrees.any() and not (affinity * affinity.T * np.outer(degrees, degrees)).any():
         raise InputError(
             "No two strata choose each other, so no partnership can form. Check between and mixing."
         )
-    pairs = np.asarray(agreed_ends(degrees * sizes, affinity, np.array(declared.mixing is None)))
-    agreed = np.where(pairs.any(1), pairs.sum(1) / np.maximum(sizes, 1), degrees)
-    if declared.most is not None and agreed.max() > (0.99 + 1e-6) * declared.most:
+    pairs = np.asarray(balanced_stubs(degrees * sizes, affinity, np.array(declared.mixing is None)))
+    balanced = np.where(pairs.any(1), pairs.sum(1) / np.maximum(sizes, 1), degrees)
+    if declared.most is not None and balanced.max() > (0.99 + 1e-6) * declared.most:
         raise InputError(
-            "The strata seek unlike numbers of partnerships with each other. Meeting halfway gives one of "
-            f"them {agreed.max():.3g} partners each, too many for most={declared.most}. Give each stratum "
+            "The strata seek unequal numbers of partnerships with each other. Meeting halfway gives one of "
+            f"them {balanced.max():.3g} partners each, too many for most={declared.most}. Give each stratum "
             "its own mean_degree, lower in the larger ones."
         )
-    return agreed
+    return balanced
 
 
-def _free_share(mean: float, most: float) -> float:
+def _free_fraction(mean: float, most: float) -> float:
     """The fraction with a free slot. In the steady state, degrees are Poisson truncated at `most`."""
     from scipy import optimize, special
 
-    counts = np.arange(most + 1)
+    degrees = np.arange(most + 1)
 
-    def chances(log: float) -> np.ndarray:
-        return special.softmax(counts * log - special.gammaln(counts + 1))
+    def pmf(log: float) -> np.ndarray:
+        return special.softmax(degrees * log - special.gammaln(degrees + 1))
 
     if not mean:
         return 1.0
-    return 1 - chances(optimize.brentq(lambda log: chances(log) @ counts - mean, -50, 20))[-1]
+    return 1 - pmf(optimize.brentq(lambda log: pmf(log) @ degrees - mean, -50, 20))[-1]
 
 
 def _affinity(declared: Partnerships, model: Model) -> np.ndarray:

@@ -44,7 +44,7 @@ class Request(NamedTuple):
     """Selects the results to compute or differentiate; in reverse mode, the inputs of the gradient.
 
     Attributes:
-        structure: That of the `Operands`, whose leaves the primitive takes.
+        structure: The pytree structure of the `Operands`, whose leaves the primitive takes.
     """
 
     solver: Solver
@@ -66,7 +66,7 @@ class Request(NamedTuple):
 
     def attempt(self, method: Method, level: Level, shared: Sparse, row: Sparse) -> Attempt:
         """One run or derivative. A derivative's `others` are its results, for factors of size 1."""
-        solve, operands = functools.partial(self.solver.run, method, level), self._joined(shared, row)
+        solve, operands = functools.partial(self.solver.run, method, level), self._operands(shared, row)
         if not operands.factors:
             return solve(self.wanted, operands.inputs)
         operands, size = normalised(operands, self.is_reverse)
@@ -75,11 +75,11 @@ class Request(NamedTuple):
         skipped = skipped._replace(status=np.int8(status.INVALID_INPUT))
         return lax.cond(jnp.asarray(operands.ok) & (size > 0) & (size < np.inf), derivative, lambda: skipped)
 
-    def _joined(self, shared: Sparse, row: Sparse) -> Operands:
+    def _operands(self, shared: Sparse, row: Sparse) -> Operands:
         return self.operands((shared | row)[n] for n in range(self.structure.num_leaves))
 
     def results(self, shared: Sparse, row: Sparse, found: Attempt) -> list[Array]:
-        is_ok, operands = found.status == status.OK, self._joined(shared, row)
+        is_ok, operands = found.status == status.OK, self._operands(shared, row)
         if not operands.factors:
             return [*(jnp.where(is_ok, each, np.nan) for each in found.values.values()), found.status]
         # A zero factor gives zero even in a run that failed, so that a caller can mask such runs.
@@ -91,7 +91,7 @@ def _count_of(leaves: Sequence[Array | jax.core.ShapedArray]) -> int:
     return np.broadcast_shapes(*(each.shape[:1] for each in leaves))[0]
 
 
-def _driven(request: Request, leaves: Sequence[Array]) -> tuple[Driver, Sparse]:
+def _make_driver(request: Request, leaves: Sequence[Array]) -> tuple[Driver, Sparse]:
     """The driver, which holds the operands that all runs share, and the rows of the other operands."""
     count, order = _count_of(leaves), len(request.operands(leaves).factors)
     # Each order may err ten times as much. Of the 6, `away_from_zero` takes a factor of 3, and the 2 is a
@@ -111,7 +111,7 @@ def _driven(request: Request, leaves: Sequence[Array]) -> tuple[Driver, Sparse]:
 def _on_host(*leaves: Array, request: Request) -> list[np.ndarray]:
     """The results, as NumPy's arrays."""
     with jax.enable_x64(request.solver.has_x64):
-        driver, rows = _driven(request, [*map(np.asarray, leaves)])
+        driver, rows = _make_driver(request, [*map(np.asarray, leaves)])
         return driver.checked(rows).others
 
 
@@ -121,7 +121,7 @@ def _on_device(*leaves: Array, request: Request, device: jax.Device) -> list[Arr
     if not (is_cpu(device) or is_chosen()) and count < FEWEST_ROWS:
         types = [jax.ShapeDtypeStruct((count, *shape), dtype) for shape, dtype in kinds]
         return jax.pure_callback(functools.partial(_on_host, request=request), types, *leaves)
-    driver, rows = _driven(request, leaves)
+    driver, rows = _make_driver(request, leaves)
     return driver.staged(rows, device).others
 
 
@@ -138,7 +138,7 @@ def bind(request: Request, operands: Operands) -> list[Array]:
     varying = [jax.typeof(each).mat.varying for each in leaves]
     if every := frozenset().union(*varying):
         leaves = [
-            lax.pcast(x, tuple(every - own), to="varying") for x, own in zip(leaves, varying, strict=True)
+            lax.pcast(x, tuple(every - axes), to="varying") for x, axes in zip(leaves, varying, strict=True)
         ]
     return _runs.bind(*leaves, request=request._replace(structure=structure))
 
@@ -151,7 +151,7 @@ def _result_types(*leaves: jax.core.ShapedArray, request: Request) -> list[jax.c
     return [jax.core.ShapedArray((count, *shape), dtype, **where) for shape, dtype in kinds]
 
 
-def _lowered(context: mlir.LoweringRuleContext, *leaves: object, **params: object) -> list:
+def _lowering_rule(context: mlir.LoweringRuleContext, *leaves: object, **params: object) -> list:
     device = device_for((context.platforms or context.module_context.platforms)[0])
     # Each device's share is an ordinary array from here on.
     plain = functools.partial(jax.tree.map, lambda x: jax.core.ShapedArray(x.shape, x.dtype))
@@ -159,7 +159,7 @@ def _lowered(context: mlir.LoweringRuleContext, *leaves: object, **params: objec
     return mlir.lower_fun(functools.partial(_on_device, device=device))(context, *leaves, **params)
 
 
-def _batched(
+def _batching_rule(
     leaves: Sequence[Array], axes: Sequence[int | None], **params: object
 ) -> tuple[list[Array], list[int]]:
     """The new axis joins that of the runs."""
@@ -179,7 +179,7 @@ def _nonzero(pairs: Iterable[tuple[int, Array]]) -> Sparse:
     return {n: each for n, each in pairs if type(each) is not ad.Zero and each.dtype != jax.dtypes.float0}
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Array], request: Request) -> tuple[list, list]:
+def _jvp_rule(primals: Sequence[Array], tangents: Sequence[Array], request: Request) -> tuple[list, list]:
     given, moved = request.operands(primals), request.operands(tangents)
     request = request._replace(is_differentiated=True)
     results = bind(request, given)
@@ -194,8 +194,8 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Array], request: Request) 
     return results, sums + [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results[len(sums) :]]
 
 
-def _transposed(cotangents: Sequence[Any], *leaves: Any, request: Request) -> list[Any]:
-    given, places = request.operands(leaves), request.operands(range(len(leaves)))
+def _transpose_rule(cotangents: Sequence[Any], *leaves: Any, request: Request) -> list[Any]:
+    given, indices = request.operands(leaves), request.operands(range(len(leaves)))
     pulled: list[Array | None] = [None] * len(leaves)
     if not (cotangent := _nonzero(zip(request.wanted, cotangents, strict=True))):
         return pulled
@@ -205,12 +205,12 @@ def _transposed(cotangents: Sequence[Any], *leaves: Any, request: Request) -> li
     factors = (*others, cotangent) if request.is_reverse else (cotangent, *others)
     swapped = request._replace(wanted=wanted, is_reverse=not request.is_reverse or number > 0)
     for n, each in zip(wanted, bind(swapped, given._replace(factors=factors)), strict=True):
-        place = places.factors[number][n]
-        pulled[place] = each.sum(0, keepdims=True) if leaves[place].aval.shape[0] == 1 else each
+        index = indices.factors[number][n]
+        pulled[index] = each.sum(0, keepdims=True) if leaves[index].aval.shape[0] == 1 else each
     return pulled
 
 
-def _pruned(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
+def _dce_rule(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     """The DCE rule. It prunes only under differentiation; otherwise a run equals a direct one bitwise."""
     eqn = others[-1]  # later versions of JAX put another argument before it
     request = eqn.params["request"]
@@ -223,11 +223,11 @@ def _pruned(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
 
 
 _runs.def_impl(lambda *leaves, request: jax.device_put(_on_host(*leaves, request=request)))
-mlir.register_lowering(_runs, _lowered)
-batching.primitive_batchers[_runs] = _batched
-ad.primitive_jvps[_runs] = _jvp
-ad.primitive_transposes[_runs] = _transposed
-partial_eval.dce_rules[_runs] = _pruned
+mlir.register_lowering(_runs, _lowering_rule)
+batching.primitive_batchers[_runs] = _batching_rule
+ad.primitive_jvps[_runs] = _jvp_rule
+ad.primitive_transposes[_runs] = _transpose_rule
+partial_eval.dce_rules[_runs] = _dce_rule
 
 
 def solve_traced(

@@ -13,7 +13,7 @@ from jax.tree_util import PyTreeDef
 from jaxepi._engines import reverse, status
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.ode.accuracy import Accuracy, Stage
-from jaxepi._engines.ode.jumps import jumps_with_the_state, moving_kinks, refusal_of_jump
+from jaxepi._engines.ode.jumps import jump_error, jumps_with_the_state, moving_kinks
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.solve import Plan, solve
 from jaxepi._errors import InputError
@@ -86,15 +86,13 @@ class _FromJaxprs:
 _shared_programs = functools.lru_cache(maxsize=64)(_FromJaxprs)
 
 
-def _closure_converted(
-    run: _FromModel, stages: Sequence[Stage], leaves: Sparse
-) -> tuple[_FromJaxprs, Sparse]:
+def _convert_closures(run: _FromModel, stages: Sequence[Stage], leaves: Sparse) -> tuple[_FromJaxprs, Sparse]:
     """Closure conversion: the jaxprs, and the inputs followed by the tracers that the rates close over."""
     numbers, inputs = dict[int, _Captured](), dict(leaves)
 
     def traced(stage: Stage) -> tuple[Jaxpr, list]:
-        whole = functools.partial(run, stage.method, wanted=range(len(run.plan.records)))
-        code = jax.make_jaxpr(lambda level, leaves: whole(level, leaves=leaves))(stage.levels[0], leaves)
+        run_all = functools.partial(run, stage.method, wanted=range(len(run.plan.records)))
+        code = jax.make_jaxpr(lambda level, leaves: run_all(level, leaves=leaves))(stage.levels[0], leaves)
         for each in code.consts:
             if is_traced(each) and id(each) not in numbers:
                 is_key = jax.dtypes.issubdtype(each.dtype, jax.dtypes.prng_key)
@@ -112,7 +110,7 @@ def _closure_converted(
 
 def _taylor_only(stages: Sequence[Stage]) -> tuple[Stage, ...]:
     """Only the Taylor method, if it is among them, set never to give up in favour of a stiff method."""
-    return tuple(Stage(replace(x, patience=0), levels) for x, levels in stages if x.scheme == "taylor")
+    return tuple(Stage(replace(x, max_daily_steps=0), levels) for x, levels in stages if x.scheme == "taylor")
 
 
 @dataclass(frozen=True)
@@ -142,7 +140,7 @@ class Solver:
         shapes = tuple(record.shape(model, len(grid.saves)) for record in plan.records)
         branches = tuple(jumps_with_the_state(model)), tuple(moving_kinks(model))
         every = stages + _taylor_only(stages) if any(branches) else stages
-        closed, leaves = _closure_converted(run, every, leaves) if model._holds_tracers else (run, leaves)
+        closed, leaves = _convert_closures(run, every, leaves) if model._holds_tracers else (run, leaves)
         return Solver(closed, accuracy, stages, shapes, *branches, jax.enable_x64.value), leaves
 
     def stages(self, order: int) -> tuple[Stage, ...]:
@@ -153,12 +151,12 @@ class Solver:
         has_kinks = order > 1 and self.kinks and self.accuracy.step is None
         stages = _taylor_only(self.every_stage) if self.jumps or has_kinks else self.every_stage
         if not stages and self.jumps:
-            raise refusal_of_jump(self.jumps[0])
+            raise jump_error(self.jumps[0])
         if not stages:
             raise InputError(
-                f"The rate of flow {self.kinks[0]!r} has a corner, and a second derivative needs its exact "
-                "moment. Only the Taylor method finds that. Leave out solver=, and write the rate without "
-                "sorts, loops and whole powers above 4; or round the corner, as jax.nn.softplus does."
+                f"The rate of flow {self.kinks[0]!r} has a kink, and a second derivative needs its exact "
+                "time. Only the Taylor method finds that. Leave out solver=, and write the rate without "
+                "sorts, loops and integer powers above 4; or smooth the kink, as jax.nn.softplus does."
             )
         return tuple(self.accuracy.for_derivatives(each, bool(self.kinks)) for each in stages)
 
@@ -196,13 +194,13 @@ def normalised(operands: Operands, is_reverse: bool) -> tuple[Operands, Array]:
     return operands._replace(factors=tuple(factors)), product
 
 
-def _along(solve: Solve, tangents: Sequence[Sparse], inputs: Sparse) -> tuple[Sparse, Attempt]:
+def _jvps(solve: Solve, tangents: Sequence[Sparse], inputs: Sparse) -> tuple[Sparse, Attempt]:
     """The derivative of each result along all the `tangents`, and the run itself."""
     if not tangents:
         return (run := solve(inputs)).values, run
     *earlier, last = tangents
     moving = {n: inputs[n] for n in last}
-    return jax.jvp(lambda moved: _along(solve, earlier, inputs | moved), (moving,), (last,), has_aux=True)[1:]
+    return jax.jvp(lambda moved: _jvps(solve, earlier, inputs | moved), (moving,), (last,), has_aux=True)[1:]
 
 
 def _sizes(run: Attempt) -> Sparse:
@@ -213,7 +211,7 @@ def _gradient(solve: Solve, operands: Operands, wanted: Iterable[int]) -> tuple[
     """The gradient in the `wanted` inputs, the size against which its error is measured, and the run."""
     inputs, (cotangent, *tangents) = operands.inputs, operands.factors
     moving = {n: inputs[n] for n in wanted}
-    _, pullback, run = reverse.vjp(lambda moved: _along(solve, tangents, inputs | moved), moving)
+    _, pullback, run = reverse.vjp(lambda moved: _jvps(solve, tangents, inputs | moved), moving)
     # A run that failed may have a very long tape.
     zeros = jax.tree.map(jnp.zeros_like, moving)
     gradient = jax.lax.cond(run.status == status.OK, lambda: pullback(cotangent), lambda: zeros)
@@ -226,7 +224,7 @@ def derivative_of(solve: Solve, operands: Operands, wanted: Sequence[int], is_re
     if is_reverse:
         found, sizes, run = _gradient(functools.partial(solve, list(operands.factors[0])), operands, wanted)
     else:
-        found, run = _along(functools.partial(solve, wanted), operands.factors, operands.inputs)
+        found, run = _jvps(functools.partial(solve, wanted), operands.factors, operands.inputs)
         sizes = _sizes(run)
     shifted = {n: away_from_zero(sizes[n], x) for n, x in found.items()}
     is_broken = (run.status == status.OK) & ~jnp.isfinite(_largest(found.values()))
