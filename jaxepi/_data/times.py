@@ -4,25 +4,17 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.days import day_number, iso, month_ends, nearly_all, read_days, read_weeks, rolled_over
-from jaxepi._data.grid import as_cells, factorize, share
+from jaxepi._data.days import day_number, iso, month_ends, read_days, read_weeks, shortest_span, split_digits
+from jaxepi._data.grid import as_cells, factorize, nearly_all, share
 from jaxepi._data.numbers import Numerals, decimal_mark, is_number
 from jaxepi._data.options import DAY_ORDERS, ReadOptions, listed
-from jaxepi._data.spellings import (
-    Fields,
-    Kind,
-    ends_of,
-    is_day,
-    is_long_period,
-    lacks_year,
-    split_fields,
-    with_year,
-)
-from jaxepi._data.words import Locate, fold, is_counted, names_weeks, narrow, quoted, says
+from jaxepi._data.spellings import Fields, Kind, ends_of, is_long_period, lacks_year, split_fields, with_year
+from jaxepi._data.words import Locate, fold, is_counted, names_week, narrow, quoted, says
 from jaxepi._errors import InputError
 from jaxepi._model import PERIOD, UNIT
 
@@ -32,8 +24,9 @@ _PLACEHOLDER = re.compile(
     r"(9999|0000|0001)\D?\d\d\D?\d\d|\d\d\D?\d\d\D?(9999|0000)|1899\D12\D3[01]|3[01]\D12\D1899|12\D3[01]\D1899"
     r"|1900\D0?1\D0?[01]|0?[01]\D0?[01]\D1900"
 )
+_YEAR, _LONG_STEP = 12 * 31, 4 * 31  # in a calendar whose months all have 31 days
 _LEAP_YEAR = 2000  # stands in for a missing year, so that 29 February is valid
-_EXCEL_RANGE = (30_000, 70_000)  # 1982 to 2091
+_EXCEL_MIN, _EXCEL_MAX = 30_000, 70_000  # 1982 to 2091
 
 
 @dataclass(frozen=True)
@@ -81,11 +74,11 @@ def read_times(
             "right column with `date`, or give a pattern as `date_format`, such as '%d%m%Y'."
         )
     if options.year is not None:
-        days = rolled_over(times.values[codes], options.year, blocks, locate)
+        days = _assign_years(times.values[codes], options.year, blocks, locate)
         form = f"{times.form}; from {options.year} by their order"
         return replace(times, values=days, name=name, form=form)
-    if times.dated and (stray := _stray(times.values)) is not None:
-        cell = f"{quoted(texts[stray])} ({column.locate(stray)})"
+    if times.dated and (outlier := _outlier(times.values)) is not None:
+        cell = f"{quoted(texts[outlier])} ({column.locate(outlier)})"
         column.warnings.append(f"{cell} lies years from every other date. Is it a typo?")
     # Numbers taken as model time must not be named 'week', or a model would refuse them as ambiguous.
     is_time = options.date_format == "number" and any(says(name, unit) for unit in ("week", "month", "year"))
@@ -102,7 +95,45 @@ def _placeholders(texts: np.ndarray, options: ReadOptions) -> list[bool]:
     return [bool(_PLACEHOLDER.fullmatch(day) or {fold(text), day} & marks) for text, day in days.items()]
 
 
-def _stray(days: np.ndarray) -> int | None:
+def _assign_years(days: np.ndarray, year: int, blocks: Sequence[int], locate: Locate) -> np.ndarray:
+    """Days that were read in one year, moved so that the first is in `year` and later rows follow on.
+
+    A group label changes at the rows `blocks`. Days that then repeat belong to another group.
+    """
+    rows = np.flatnonzero(~np.isnan(days))
+    dates = days[rows].astype("M8[D]")
+    months, within = dates.astype("M8[M]").astype(int) % 12, (dates - dates.astype("M8[M]")).astype(int)
+    in_year = 31 * months + within
+    running, seen = in_year.copy(), dict[int, int]()
+    for first, stop in pairwise(np.unique([0, *np.searchsorted(rows, blocks), len(rows)])):
+        again = next((n for n in range(first, stop) if in_year[n] in seen), None)
+        start = first if again is not None else max(first - 1, 0)
+        steps = _steps(in_year[start:stop], rows[start:stop], locate)
+        running[start:stop] = running[start] + np.append(0, np.cumsum(steps))
+        if again is not None:
+            running[first:stop] += seen[in_year[again]] - running[again]
+        seen = dict(zip(in_year[first:stop][::-1], running[first:stop][::-1], strict=True)) | seen
+    years, moved = year + running // _YEAR, days.copy()
+    moved[rows] = day_number(years, months + 1, within + 1)
+    for n in np.flatnonzero(np.isnan(moved[rows])):
+        raise InputError(f"{years[n]} has no 29 February ({locate(rows[n])}). Check `year`.")
+    return moved
+
+
+def _steps(in_year: np.ndarray, rows: np.ndarray, locate: Locate) -> np.ndarray:
+    """The days between rows: the shorter way round the year or, for a long step, in the others' direction."""
+    steps = (np.diff(in_year) + _YEAR // 2) % _YEAR - _YEAR // 2
+    long = np.abs(steps) > _LONG_STEP
+    forward, backward = (steps[~long] > 0).any(), (steps[~long] < 0).any()
+    if long.any() and forward and backward:
+        raise InputError(
+            f"The dates are out of order, so nothing shows the year of {locate(rows[long.argmax() + 1])}. "
+            "Sort the rows, or write the years."
+        )
+    return np.where(long, steps % (-_YEAR if backward else _YEAR), steps)
+
+
+def _outlier(days: np.ndarray) -> int | None:
     """The position of a first or last date that lies three years, and three spans, from the rest."""
     if len(ordered := np.unique(days[~np.isnan(days)])) < 4:
         return None
@@ -150,7 +181,7 @@ class _Column:
         """The days, all in one year for now. That is a leap year if a 29th may need one."""
         year = _LEAP_YEAR if any("29" in narrow(text) for text in self.texts) else year
         days = [with_year(text, year) or "" for text in self.texts]
-        if not any(days) or any(map(is_day, self.texts)):
+        if not any(days) or split_fields(self.texts).daily.any():
             raise InputError(
                 f"`year` is for days that have none, such as '30 January', and {quoted(self.name)} holds "
                 "other times. Leave it out."
@@ -177,8 +208,10 @@ class _Column:
         if not has_year and not re.search("%d", pattern):
             raise InputError(f"`year` is for a day and a month, but `date_format` {pattern!r} has no %d.")
         year, full = ("", pattern) if has_year else (f" {_LEAP_YEAR}", f"{pattern} %Y")
+        # A spreadsheet drops the zero of 010320, and a pattern would read the rest as 10 March.
+        width = len(pattern.replace("Y", "YYY")) if re.fullmatch("(%[dmy]){2,3}(%Y)?", pattern) else 0
         try:
-            stamps = [pd.to_datetime(text + year, format=full, errors="coerce") for text in self.texts]
+            stamps = [pd.to_datetime(x.zfill(width) + year, format=full, errors="coerce") for x in self.texts]
         except (ValueError, re.error) as error:
             raise InputError(f"`date_format` {pattern!r} is not a valid pattern: {error}.") from None
         days = np.array([None if pd.isna(at) else at.date() for at in stamps], "M8[D]")
@@ -209,7 +242,7 @@ class _Column:
         weeks, pairs, months = (fields.kind == kind for kind in (Kind.WEEK, Kind.PAIR, Kind.MONTH))
         if weeks.sum() + months.sum() > pairs.sum():
             return bool(weeks.sum() > months.sum())
-        if self.options.weeks or names_weeks(self.name):
+        if self.options.weeks or names_week(self.name):
             return True
         if says(self.name, "month"):
             return False
@@ -235,29 +268,31 @@ class _Column:
             return Times(7 * values, "numbered weeks, of which week 1 ends on day 7", False, period="week")
         if stated == "number" or not known.any():
             return Times(values, "plain numbers", dated=False)
-        typical = np.median(values[known])
-        from_zero = values[known].min() < 10_000
-        if stated == "excel" or (_EXCEL_RANGE[0] <= typical <= _EXCEL_RANGE[1] and not from_zero):
+        if stated in DAY_ORDERS:
+            return self._days(split_digits(values, stated))
+        typical, from_zero = np.median(values[known]), values[known].min() < 10_000
+        span = shortest_span(values[known])
+        # Days such as 010320 to 070320 have leading zeros, or lie far closer together than as serial numbers.
+        are_days = 2 * span < np.ptp(values[known]) or (span < np.inf and any(x[:1] == "0" for x in texts))
+        if stated == "excel" or (_EXCEL_MIN <= typical <= _EXCEL_MAX and not from_zero and not are_days):
             in_range = (values > 60) & (values < 2_958_466)
             return Times(np.where(in_range, np.floor(values) + _EXCEL_EPOCH, np.nan), "Excel serial numbers")
         if 1e9 <= typical < 4e9 or 1e12 <= typical < 4e12:
             days = np.floor(values / (86_400 if typical < 4e9 else 86_400_000))
             return Times(np.where((days > 0) & (days < 100_000), days, np.nan), "Unix time, in UTC")
-        whole = np.fmin(np.abs(values), 1e9).astype(np.int32)
-        if stated in ("dmy", "mdy") and typical >= 1e6:
-            kinds = np.where(known, Kind.YEAR_LAST, Kind.OTHER)
-            return self._days(Fields(kinds, whole // 10**6, whole // 10**4 % 100, whole % 10**4))
+        digits = np.fmin(np.abs(values), 1e9).astype(np.int32)
         if 15e6 <= typical < 22e6:
             kinds = np.where(known, Kind.YEAR_FIRST, Kind.OTHER)
-            return self._days(Fields(kinds, whole // 10**4, whole // 100 % 100, whole % 100))
-        if 19e4 <= typical < 22e4 and not from_zero and (whole[known] % 100 <= 53).all():
+            return self._days(Fields(kinds, digits // 10**4, digits // 100 % 100, digits % 100))
+        may_be_weeks = span == np.inf or stated or self.options.weeks or names_week(self.name)
+        if 19e4 <= typical < 22e4 and not from_zero and max(digits % 100) <= (53 if may_be_weeks else 12):
             kinds = np.where(known, Kind.PAIR, Kind.OTHER)
-            return self._periods(Fields(kinds, whole // 100, whole % 100, whole))
+            return self._periods(Fields(kinds, digits // 100, digits % 100, digits))
         if not from_zero or stated or self.options.weeks:
             raise InputError(
                 f"{quoted(self.name)} holds numbers such as {quoted(texts[known.argmax()])}, which do not "
-                "show a year. Set `date_format` to 'number', 'excel' or a pattern such as '%y%m%d', or "
-                "name the year's column too with `date`."
+                "show a year clearly. Set `date_format` to 'dmy', 'mdy', 'ymd', 'week', 'number' or 'excel', "
+                "or name the year's column too with `date`."
             )
         steps = np.abs(np.diff(values[known]))
         wraps = (steps >= 51).sum() == 1 and (steps == 1).sum() == len(steps) - 1 > 0
