@@ -224,7 +224,7 @@ def test_a_worker_with_a_gpu_runs_its_blocks_there_and_says_so(cluster, monkeypa
 
         from jaxepi._batching.cluster import run_block
 
-        with standing_in(), mock.patch("jaxepi._batching.kernel._FEWEST_SECONDS", 0):
+        with standing_in(), mock.patch("jaxepi._batching.kernel._MIN_SECONDS", 0):
             return run_block(*given)
 
     tests, over = str(Path(__file__).parents[1]), je.quasirandom(RANGES, 8192)

@@ -30,8 +30,8 @@ TOO_SMALL = "lane kernels, because the job is too small to gain from a GPU"
 @pytest.fixture
 def worth_it(monkeypatch):
     """The GPU wins every race, so that no test depends on a clock."""
-    monkeypatch.setattr("jaxepi._batching.kernel._FEWEST_SECONDS", 0)
-    monkeypatch.setattr("jaxepi._batching.kernel._PATIENCE", 0)
+    monkeypatch.setattr("jaxepi._batching.kernel._MIN_SECONDS", 0)
+    monkeypatch.setattr("jaxepi._batching.kernel._CPU_BACKOFF", 0)
 
 
 def on_the_cpu(job, *given, **options):
@@ -113,7 +113,7 @@ def test_small_jobs_stay_on_the_cpu_and_never_touch_the_driver(stand_in, monkeyp
     stand_in()
     monkeypatch.setattr(cuda, "gpu", None)
     assert ran_on(sweep()) == ran_on(fit()) == ran_on(ensemble("exact")) == TOO_SMALL
-    monkeypatch.setattr("jaxepi._batching.kernel._FEWEST_SECONDS", 1e3)
+    monkeypatch.setattr("jaxepi._batching.kernel._MIN_SECONDS", 1e3)
     assert ran_on(sweep(make_model(), **LARGE)) == TOO_SMALL
 
 
@@ -155,7 +155,7 @@ def test_a_gpus_batch_is_padded_and_the_padding_is_dropped(stand_in):
 
 def test_a_gpu_that_proves_slower_gets_a_rest(stand_in, monkeypatch):
     fake, model, launch = stand_in(), make_model(), ThreadKernel.__call__
-    monkeypatch.setattr("jaxepi._batching.kernel._FEWEST_SECONDS", 0)
+    monkeypatch.setattr("jaxepi._batching.kernel._MIN_SECONDS", 0)
     # Each sample takes a millisecond by this clock, and each launch an hour.
     now = [0.0]
     clock = type("Clock", (), {"perf_counter": staticmethod(lambda: now.append(now[-1] + 1e-3) or now[-1])})

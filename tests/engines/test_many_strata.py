@@ -55,7 +55,7 @@ def crowded():
 def test_ceilings_give_the_law_of_the_direct_method(monkeypatch):
     given = {"initial": {"I": [3, 0, 0, 0]}, "population": [60, 20, 2, 0], "days": 6, "runs": 6000}
     bounded = je.ensemble(crowded(), **given)
-    monkeypatch.setattr(exact, "_FEWEST_BOUNDED", np.inf)
+    monkeypatch.setattr(exact, "_MIN_BOUNDED", np.inf)
     direct = je.ensemble(crowded(), **given, seed=1)
     assert bounded.ok.all() and direct.ok.all()
     for name in "SIRV":

@@ -83,11 +83,11 @@ def test_a_draw_is_the_exact_quantile(p):
         assert (law.cdf(found - 1) < u).all() and (u <= law.cdf(found)).all(), mean
 
 
-def test_the_quick_normal_quantile_keeps_within_its_stated_error():
+def test_the_approx_normal_quantile_keeps_within_its_stated_error():
     u = np.linspace(0, 1, 200_001)[1:-1]
     t = np.asarray(lockstep.log_ratio(0.25, u * (1 - u), terms=5))
-    error = (2 * u - 1) * lockstep.polynomial(t, samplers._quick_normal()) - stats.norm.ppf(u)
-    assert abs(error[t < samplers._QUICK_REACH]).max() < samplers._QUICK_ERROR
+    error = (2 * u - 1) * lockstep.polynomial(t, samplers._approx_normal()) - stats.norm.ppf(u)
+    assert abs(error[t < samplers._APPROX_LIMIT]).max() < samplers._APPROX_ERROR
 
 
 def test_a_stream_is_numpys_sfc64():

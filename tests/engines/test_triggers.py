@@ -320,7 +320,7 @@ def test_what_cannot_be_done_is_refused_before_any_work():
     observe = {"cases": je.Observed(np.ones(50), flow="infection")}
     with pytest.raises(je.InputError, match="no window"):
         je.forecast(LOCKDOWN, observe=observe, population=1e6)
-    with pytest.raises(je.InputError, match="depends on its course"):
+    with pytest.raises(je.InputError, match="depends on the path"):
         je.equilibria(LOCKDOWN, population=1e6)
     model, graph = SIR.scale("beta", 0.2, start="infection > 5"), je.random_graph(100, mean_degree=4)
     with pytest.raises(je.InputError, match="condition on a flow"):

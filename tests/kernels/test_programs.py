@@ -180,5 +180,5 @@ def test_a_generated_program_gives_what_jax_gives(lanes, seed, length, count, dt
 @settings(max_examples=LONG_RUN or 30, derandomize=not LONG_RUN, deadline=None)
 @given(count=st.integers(1, 80), local_bytes=st.sampled_from([0, 64, 1024]), **PROGRAMS)
 def test_it_does_so_on_a_gpu_too(gpu, local_bytes, seed, length, count, dtype):
-    with mock.patch.object(cuda, "_MOST_LOCAL_BYTES_AN_ARRAY", local_bytes):
+    with mock.patch.object(cuda, "_MAX_LOCAL_ARRAY_BYTES", local_bytes):
         compare(functools.partial(on_threads, gpu), seed, length, count, dtype, keeps_subnormals=True)

@@ -155,7 +155,7 @@ def test_jobs_go_to_a_cluster_whole(engine, monkeypatch):
 def test_runs_that_a_pilot_has_sorted_come_back_in_their_own_order(monkeypatch):
     call = {"initial": {"I": 2}, "population": 30_000, "days": 100, "runs": 40}
     sorted_runs = je.ensemble(je.models.sir, {"beta": 0.4}, **call)
-    monkeypatch.setattr("jaxepi._running.ensemble.engines._FEWEST_PILOT_EVENTS", np.inf)
+    monkeypatch.setattr("jaxepi._running.ensemble.engines._MIN_PILOT_EVENTS", np.inf)
     np.testing.assert_array_equal(sorted_runs["I"], je.ensemble(je.models.sir, {"beta": 0.4}, **call)["I"])
 
 

@@ -160,7 +160,7 @@ def test_failed_runs_are_done_and_counted_each_time(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("most_bytes", [1, 1 << 30])
 def test_a_full_disk_is_explained_and_the_sweep_goes_on_later(tmp_path, monkeypatch, unbroken, most_bytes):
-    monkeypatch.setattr(store, "_MOST_BYTES", most_bytes)
+    monkeypatch.setattr(store, "_MAX_BYTES", most_bytes)
     replace, writes = Path.replace, itertools.count()
 
     def fill_up(source, target):

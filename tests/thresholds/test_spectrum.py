@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi._thresholds.spectrum import leading
+from jaxepi._thresholds.spectrum import spectral_abscissa
 
 RANDOM = np.random.default_rng(0)
 CHAIN = np.eye(30, k=-1)
@@ -30,13 +30,13 @@ CHAIN = np.eye(30, k=-1)
     ids=["skewed", "periodic", "defective", "nilpotent", "stages", "zero", "reducible", "infinite", "signs"],
 )
 def test_awkward_matrices(matrix, root):
-    np.testing.assert_allclose(leading(matrix), root, rtol=1e-14)
+    np.testing.assert_allclose(spectral_abscissa(matrix), root, rtol=1e-14)
 
 
 def test_random_matrices_and_their_derivatives_agree_with_numpy():
     matrices = RANDOM.exponential(size=(200, 9, 9)) ** 3 * (RANDOM.random((200, 9, 9)) < 0.7) - 3 * np.eye(9)
     change, roots = RANDOM.random((9, 9)), lambda each: np.linalg.eigvals(each).real.max(-1)
-    found, slopes = jax.vmap(lambda each: jax.jvp(leading, (each,), (change,)))(matrices)
+    found, slopes = jax.vmap(lambda each: jax.jvp(spectral_abscissa, (each,), (change,)))(matrices)
     np.testing.assert_allclose(found, roots(matrices), rtol=1e-11)
     np.testing.assert_allclose(slopes, (roots(matrices + 1e-8 * change) - roots(matrices)) / 1e-8, rtol=1e-3)
 
