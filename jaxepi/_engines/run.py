@@ -58,7 +58,7 @@ def _time_course(model: Model, name: str, parameters: dict[str, object], times: 
         if name not in model.derived:
             return p[name]
         y = model._state(t, dict.fromkeys(model._variables, blank) | values, Values(p, model._trees))
-        return y[name] + (0 * t if name in model._overall else blank)
+        return y[name] + (0 * t if name in model._scalars else blank)
 
     return jax.vmap(at)(times, read)
 

@@ -147,7 +147,7 @@ def _by_equation(model: Model, inputs: Inputs, time: Array) -> Array:
         moving = {}
         for name, source in zip(infections, sources, strict=True):
             hazard = total(hazards[each] for each in infections if model.flows[each].source == source)
-            moving[name] = people[source] * hazards[name] * Clock(1.0, competing=True).relief(hazard)
+            moving[name] = people[source] * hazards[name] * Clock(1.0, competing=True).exit_factor(hazard)
         return field.balance(moving, names)[0] - entered
 
     def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -9,7 +9,7 @@ import pytest
 from engines.cases import counts_follow, mean_is
 from hypothesis import given
 from hypothesis import strategies as st
-from kernels.lanes import kernel_of
+from kernels.lanes import called, kernel_of
 from scipy import stats
 
 from jaxepi._engines import lockstep
@@ -35,7 +35,7 @@ by_xla = jax.jit(lambda *given: jax.vmap(functools.partial(one, *given))(np.aran
 
 def draw(*given):
     """On a lane kernel. XLA must make the same draws."""
-    (values,) = kernel()([*given, np.arange(DRAWS)], DRAWS)
+    (values,) = called(kernel(), *given, np.arange(DRAWS))
     np.testing.assert_array_equal(values[:2000], by_xla(*given))
     return values
 

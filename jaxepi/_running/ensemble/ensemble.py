@@ -107,7 +107,7 @@ def ensemble(
         setting = Setting.checked(given, span, Integration(step=step), workers, is_stochastic=True)
         setting, design = plan_runs(setting, over, draws, seed)
         actual, strata = setting.model, tuple(setting.model.strata)
-        derived = (Record("trajectory", x, () if x in actual._overall else strata) for x in actual.derived)
+        derived = (Record("trajectory", x, () if x in actual._scalars else strata) for x in actual.derived)
         wanted = {x.name: x for x in (*all_records(actual), *derived)} if outputs is None else outputs
         job = chosen.job(setting, wanted, design or Design(), as_count(runs, "runs"), as_seed(seed))
         sizes, coords = _axes(job.design, job.runs)
