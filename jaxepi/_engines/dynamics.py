@@ -31,14 +31,14 @@ def starting_state(model: Model, inputs: Inputs) -> tuple[People, Array]:
     people, outcome = initial_state(model, inputs), jnp.asarray(status.OK)
     if inputs.rules is not None and inputs.rules.endemic:
         # Solve in the highest precision, just before time 0, so that a measure starting then has an effect.
-        dtype, (fine, start) = (jnp.result_type(*people.values()), jax.tree.map(_as_double, (inputs, people)))
-        people, found = endemic_state(Field(model, fine, _as_double(-1e-30)), start, _late_strains(model))
+        dtype, (fine, start) = (jnp.result_type(*people.values()), jax.tree.map(_as_widest, (inputs, people)))
+        people, found = endemic_state(Field(model, fine, _as_widest(-1e-30)), start, _late_strains(model))
         people = {name: each.astype(dtype) for name, each in people.items()}
         outcome = jnp.where(found, status.OK, status.NOT_ENDEMIC)
     return people, jnp.where(are_valid(model, inputs), outcome, status.INVALID_INPUT)
 
 
-def _as_double(values: Array | float) -> Array:
+def _as_widest(values: Array | float) -> Array:
     return jnp.asarray(values, default_float())
 
 

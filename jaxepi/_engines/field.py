@@ -140,7 +140,7 @@ class Field:
         return jax.jacfwd(changes)(jnp.zeros_like(self.flatten(people, names)))
 
 
-class SteadyState:
+class SteadySolver:
     """Finds the equilibrium of the compartments and states in `names`, with the others held empty.
 
     Args:
@@ -237,7 +237,7 @@ def endemic_state(field: Field, start: People, absent: Collection[str] = ()) -> 
     healthy = field.uninfected(start)
     names = [name for name in field.model._variables if name not in absent]
     homes = {name: home for name, home in field.infected.origins.items() if name not in absent}
-    system = SteadyState(field, names, healthy if absent else start)
+    system = SteadySolver(field, names, healthy if absent else start)
     guess = dict(healthy)
     for name, home in homes.items():
         part = 0.5 * healthy[home] / list(homes.values()).count(home)

@@ -12,7 +12,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxepi._engines.elimination import tangent_solve
-from jaxepi._engines.field import Field, People, SteadyState, endemic_state
+from jaxepi._engines.field import Field, People, SteadySolver, endemic_state
 from jaxepi._engines.run import Run, compiled
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.checks import used_inputs
@@ -285,10 +285,10 @@ def equilibria(
 def _equilibria(model: Model, inputs: Inputs, time: Array) -> Equilibria:
     field, valid = Field(model, inputs, time), are_valid(model, inputs)
     infected, start = field.infected.compartments, initial_state(model, inputs)
-    full, free = SteadyState(field, model._variables, start), field.uninfected(start)
+    full, free = SteadySolver(field, model._variables, start), field.uninfected(start)
     free_found: Array = jnp.array(True)
     if others := [name for name in model._variables if name not in infected]:
-        rest = SteadyState(field, others, free)
+        rest = SteadySolver(field, others, free)
         vector, free_found = rest.solve(rest.start)
         free = rest.people(vector)
     # Imported cases leave no state free of infection.
@@ -298,7 +298,7 @@ def _equilibria(model: Model, inputs: Inputs, time: Array) -> Equilibria:
     return Equilibria(disease_free, _linearize(full, endemic, valid & found))
 
 
-def _linearize(full: SteadyState, people: People, found: Array) -> Equilibrium:
+def _linearize(full: SteadySolver, people: People, found: Array) -> Equilibrium:
     field, clock = full.field, full.field.model._clock
     jacobian = jax.jacfwd(full.change)(field.flatten(people, full.names))
     eps = full.eps
