@@ -23,7 +23,7 @@ from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.inputs.state import Inputs, schedules
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, is_traced
-from jaxepi._running.driver import Attempt, Driver, Partial, flattened, warn_if_step_is_coarse
+from jaxepi._running.driver import Attempt, Driver, Partial, warn_if_step_is_coarse
 from jaxepi._running.fitted import FitLike, Given
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.traced.primitive import run_traced
@@ -109,7 +109,7 @@ def _attempt(plan: Plan, method: Method, level: Level, shared: tuple[Packed, Pac
     grid = shared[1].unpack()
     values, outcome, floors = solve(plan, method, shared[0].unpack(), grid, level)
     floor = tuple(floors.values()) if plan.model.states else next(iter(floors.values()))
-    return flattened(Attempt(tuple(values.values()), outcome, floor), grid.edges.dtype)
+    return Attempt(tuple(values.values()), outcome, floor)
 
 
 def _driver(model: Model, accuracy: Accuracy, inputs: Inputs, times: np.ndarray) -> Driver:
@@ -122,8 +122,10 @@ def _splitter(model: Model, saves: int) -> Callable[[np.ndarray], Series]:
     """A function that splits a run's flat values into its trajectories."""
     shapes = {record.name: record.shape(model, saves) for record in whole_model(model).records}
     ends = itertools.accumulate(map(math.prod, shapes.values()), initial=0)
-    places = list(zip(shapes.items(), itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
-    return lambda values: {name: values[place].reshape(shape) for (name, shape), place in places}
+    slices = dict(zip(shapes, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
+    if not model.strata:
+        return lambda values: {name: values[part] for name, part in slices.items()}
+    return lambda values: {name: values[part].reshape(shapes[name]) for name, part in slices.items()}
 
 
 def _quick_run(model: Model, accuracy: Accuracy, inputs: Inputs, times: np.ndarray) -> Series | None:
