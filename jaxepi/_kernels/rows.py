@@ -86,13 +86,16 @@ class TargetKernel:
     def checked(
         self, arguments: Sequence[ArrayLike], count: int, which: slice = np.s_[:], xp: ModuleType = np
     ) -> list[Any]:
-        """Cast the inputs, and check their shapes: generated code would read past the end of a short one."""
-        arrays = []
-        for argument, (number, x) in zip(arguments, [*enumerate(self.inputs)][which], strict=True):
-            arrays.append(np.asarray(argument, x.dtype, "C") if xp is np else xp.asarray(argument, x.dtype))
-            if arrays[-1].shape != (shape := x.shape if number < self.shared else (count, *x.shape)):
-                raise ValueError(f"An argument of this kernel has shape {arrays[-1].shape}, not {shape}.")
-        return arrays
+        pairs = zip(range(len(self.inputs))[which], arguments, strict=True)
+        return [self.checked_input(number, argument, count, xp) for number, argument in pairs]
+
+    def checked_input(self, number: int, argument: ArrayLike, count: int, xp: ModuleType = np) -> Any:
+        """Cast an input, and check its shape: generated code would read past the end of a short one."""
+        kind = self.inputs[number]
+        array = np.asarray(argument, kind.dtype, "C") if xp is np else xp.asarray(argument, kind.dtype)
+        if array.shape != (shape := kind.shape if number < self.shared else (count, *kind.shape)):
+            raise ValueError(f"An argument of this kernel has shape {array.shape}, not {shape}.")
+        return array
 
     def result_types(self, count: int) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct((count, *each.shape), each.dtype) for each in self.outputs]

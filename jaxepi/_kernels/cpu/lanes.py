@@ -158,8 +158,8 @@ class LaneKernel(TargetKernel):
             results = [np.empty(*kind) for kind in kinds] if out is None else list(out)
             if out is not None and [x.flags.carray and (x.shape, x.dtype) for x in out] != kinds:
                 raise ValueError("This kernel cannot write its results into these arrays.")
-            opening = self.checked([first], count, slice(1))
-            table = _table(opening) + before + _table(results) + after
+            opening = self.checked_input(0, first, count)
+            table = _table([opening]) + before + _table(results) + after
             limit = ctypes.c_int64(_ALONE if cores == 1 else _BEFORE_SHARING)
 
             def run(
@@ -193,7 +193,7 @@ def _table(arrays: Sequence[np.ndarray]) -> bytes:
 def _address(array: np.ndarray) -> int:
     if array.flags.writeable and array.size:
         # This is several times faster than `array.ctypes`.
-        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     return array.ctypes.data
 
 
