@@ -26,6 +26,7 @@ from jaxepi._errors import InputError
 from jaxepi._kernels.program import HIGH_LEVEL, bind, eval_with, expanded
 from jaxepi._model.events import event_key
 from jaxepi._model.flows import evaluate
+from jaxepi._model.inputs.state import schedules
 from jaxepi._model.numbers import Array
 
 _COMPARISONS = frozenset({"eq", "ge", "gt", "le", "lt", "ne"})
@@ -207,6 +208,11 @@ class Events:
             shift = jnp.where(is_close, -offset / lax.stop_gradient(jnp.where(is_close, rise, 1)), shift)
         return shift
 
+    def _after_changes(self, now: Interval) -> Interval:
+        """`now` with the piece of each schedule that holds from then on, even at the end of an interval."""
+        found, t = schedules(self.dynamics.model, self.dynamics.inputs), now.start + instant_at(now.start)
+        return now._replace(pieces=now.pieces | {name: each._piece_after(t) for name, each in found.items()})
+
     def executed(
         self, watch: Watch, y: People, now: Interval, met: Flags, days: Array
     ) -> tuple[People, Watch]:
@@ -214,8 +220,10 @@ class Events:
         slacks = {name: self._slacks(name, y, now, watch, met) for name in self.events}
         t, zero, never = now.start, jnp.zeros_like(now.start), np.array(False)
 
+        ahead = self._after_changes(now)
+
         def values(name: str, t: Array, y: People) -> People:
-            moment = self.dynamics.moment_at(t, y, now)
+            moment = self.dynamics.moment_at(t, y, ahead)
             return {x: jnp.asarray(evaluate(v, *moment), t.dtype) for x, v in self.events[name].then.items()}
 
         def placed(name: str, n: int, edge: Edge) -> Array:
@@ -226,7 +234,7 @@ class Events:
             change, places, holds = self.dynamics.sliding(t, y, now), ByEdge(), dict[str, Array]()
             turns, dues, shift, acts = dict[str, Array](), dict(dues), zero, never
             for name, event in self.events.items():
-                holds[name], edges = self._condition(name, t, y, now, functools.partial(placed, name))
+                holds[name], edges = self._condition(name, t, y, ahead, functools.partial(placed, name))
                 places[name], due, is_new = [x.place for x in edges], dues[name], holds[name] & ~held[name]
                 # One that is set off again before it has acted would have to act twice.
                 recent = jnp.where(is_new & due.pending, np.inf, recent)

@@ -301,7 +301,7 @@ class Projection:
     def driver(self, origin: int, targets: Targets, scenario: str = UNCHANGED) -> Driver:
         """Runs rows of `PathInputs` from one origin, in one scenario."""
         span, inputs, accuracy = self.span(origin), self.inputs(origin), self.setting.accuracy
-        first, own, moved = self.scenarios[scenario]
+        first, own, moved, _ = self.scenarios[scenario]
         times = {name: np.array(time, float) for name, time in moved.items()}
         days = np.arange(span.opening - self._longest_lag(), span.end, dtype=float)
         groups = *self.paths.groups, *(each.changes for each in self.scenarios.values())
@@ -358,6 +358,8 @@ def _by_day(change: Change, days: np.ndarray, first: float) -> tuple[np.ndarray,
         daily[~later] = 1
         return daily, np.zeros_like(daily)
     daily[~later] = 0
+    if change.among is not None:
+        return 1.0 - np.multiply.outer(later, change.among), daily * change.among
     return 1.0 - later, daily
 
 

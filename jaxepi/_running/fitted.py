@@ -10,7 +10,7 @@ import numpy as np
 from jaxepi._errors import InputError, warn
 from jaxepi._model.inputs.addresses import dating, elements, locate, series_field
 from jaxepi._model.inputs.calendar import DateLike, as_date, is_date, is_series
-from jaxepi._model.inputs.labels import in_strata_order
+from jaxepi._model.inputs.labels import as_addresses, in_strata_order, is_partial
 from jaxepi._model.inputs.resolving import (
     ENDEMIC,
     as_initial,
@@ -27,6 +27,8 @@ from jaxepi._model.parameter import require_within
 
 # From how many, and a seed, to that many values of each unknown.
 Draw = Callable[[int, int], dict[str, np.ndarray]]
+# Among the inputs that vary, it says that the initial state may not be complete yet.
+_ANY_INITIAL = "initial."
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,7 @@ class Fitted:
                 for k, x in values.items()
             }
 
-        varied, draw = (*self.model.parameters, "population"), self.draw
+        varied, draw = (*self.model.parameters, *self.estimates, _ANY_INITIAL), self.draw
         initial, population, _ = resolve_inputs(
             self.model, None, self.initial, self.population, varied=varied
         ).people
@@ -152,6 +154,9 @@ def expand_fit(call: Given, whole_people: bool = False) -> Given:
         warn("These results rest on a poor fit, so do not rely on them. See its verdict.")
     model, fitted = fitted.model, fitted.rounded() if whole_people else fitted
     own = dict(as_mapping(call.parameters, "parameters", "{'beta': 0.3}"))
+    # Strata that are not named keep the fit's values.
+    for name in [name for name, value in own.items() if is_partial(model, name, value)]:
+        own |= as_addresses(model, name, own.pop(name))
     initial = as_initial(call.initial)
     people = {initial_compartment(model, name) for name in initial}
     replaced = {
@@ -217,7 +222,7 @@ def apply_addresses(
             plain[name] = (Smooth if np.shape(times) == np.shape(values)[:1] else Piecewise)(times, values)
     touched = {name: value for name, value in plain.items() if name in wholes}
     inputs = resolve_inputs(
-        model, touched, initial, population, start, horizon, (*model.parameters, "population")
+        model, touched, initial, population, start, horizon, (*model.parameters, *addressed, _ANY_INITIAL)
     )
     for name, value in addressed.items():
         address, dated = locate(model, inputs, name), dating(model, plain, start, name)

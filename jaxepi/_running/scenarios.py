@@ -12,9 +12,9 @@ import numpy as np
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.events import Condition
 from jaxepi._model.inputs.calendar import day_of, describe_day, is_date
-from jaxepi._model.inputs.labels import in_strata_order, per_stratum
-from jaxepi._model.inputs.resolving import check_shape, resolve_inputs
-from jaxepi._model.inputs.schedules import Piecewise, Schedule, at_one_time
+from jaxepi._model.inputs.labels import in_strata_order, is_partial, is_time_series, named_strata, per_stratum
+from jaxepi._model.inputs.resolving import check_shape, resolve_parameters
+from jaxepi._model.inputs.schedules import InputUse, Piecewise, Schedule, at_one_time, from_series
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_amount, as_count, brief
 from jaxepi._model.parameter import Parameter, require_within
@@ -70,9 +70,8 @@ def _added(setting: Setting, label: str, changes: Mapping[str, Any], origin: flo
             except TypeError as error:
                 raise InputError(f"{kind} takes the arguments of Model.{kind}: {error}.") from None
             before, model = model, getattr(model, kind)(**arguments)
-            unset = *before.parameters, "population"
-            inputs = resolve_inputs(model, {}, {}, None, setting.start, horizon, unset)
-            values = {key: x for key, x in inputs.parameters.items() if key not in before.parameters}
+            resolved = resolve_parameters(model, {}, setting.start, horizon, before.parameters)
+            values = {key: x for key, x in resolved.items() if key not in before.parameters}
             if not (start := next((key for key in values if key.endswith(f"_{MEASURES[kind]}")), "")):
                 raise InputError(f"The {kind} of scenario {label!r} needs a time or a number to start at.")
             measure = model._measures.get(name := start.rpartition("_")[0])
@@ -122,18 +121,28 @@ def with_measures(setting: Setting, scenarios: Scenarios, origin: float) -> tupl
 
 
 class Change(NamedTuple):
-    """A number, an array or a schedule, which replaces a parameter or multiplies it."""
+    """A number, an array or a schedule, which replaces a parameter or multiplies it.
+
+    Attributes:
+        among: The strata that it changes, if it leaves some as they are.
+    """
 
     value: Any
     multiplies: bool
+    among: np.ndarray | None = None
 
 
 class Scenario(NamedTuple):
-    """From the time `start` on, `changes` hold. `times` are new days for interventions that come later."""
+    """From the time `start` on, `changes` hold. `times` are new days for interventions that come later.
+
+    Attributes:
+        given_start: The start that it was given, if any, even if that is before time 0. A lag counts from it.
+    """
 
     start: float
     changes: dict[str, Change]
     times: dict[str, np.ndarray]
+    given_start: float | None
 
 
 def require_steerable(model: Model, name: object, what: str) -> None:
@@ -188,13 +197,15 @@ def with_scenarios(
 
 
 def _scenario(given: dict[str, object], setting: Setting, start: float, what: str) -> Scenario:
+    given_start = None
     if "start" in given and "start" not in setting.model.parameters:
         when, whose = given.pop("start"), f"The start of {what}"
         if is_date(when) or isinstance(when, str):
-            # Changes hold from the beginning of their date. On the run's start date, for the whole run.
-            start = max(day_of(when, setting.start, whose) - 1, 0)
+            # Changes hold from the beginning of their date.
+            given_start = day_of(when, setting.start, whose) - 1.0
         else:
-            start = as_amount(when, whose, may_be_zero=True)
+            given_start = as_amount(when, whose, may_be_zero=True)
+        start = max(given_start, 0)
     if np.isnan(start):
         raise InputError("The folder of the fit does not say where its data end. Give each scenario a start.")
     for kind in (kind for kind in MEASURES if kind in given and kind not in setting.model.parameters):
@@ -204,7 +215,8 @@ def _scenario(given: dict[str, object], setting: Setting, start: float, what: st
         )
     moved = [name for name in given if name in setting.model._instants]
     times = {name: _time(setting, name, given.pop(name), start, what) for name in moved}
-    return Scenario(start, {name: _change(setting, name, each, what) for name, each in given.items()}, times)
+    changes = {name: _change(setting, name, each, what) for name, each in given.items()}
+    return Scenario(start, changes, times, given_start)
 
 
 def _time(setting: Setting, name: str, value: object, start: float, what: str) -> np.ndarray:
@@ -226,17 +238,23 @@ def _opening(time: float, setting: Setting) -> str:
 
 
 def _change(setting: Setting, name: str, value: object, what: str) -> Change:
-    require_steerable(setting.model, name, what)
+    require_steerable(model := setting.model, name, what)
     if isinstance(value, Mapping) and set(value) == {"multiply"}:
         return Change(_factor(setting, name, value["multiply"], f"The factor on {name!r} in {what}"), True)
-    if isinstance(value, Mapping) and not setting.model.strata and name not in setting.model._trees:
+    if isinstance(value, Mapping) and not model.strata and name not in model._trees:
         raise unknown_name("key", next((key for key in value if key != "multiply"), ""), ["multiply"], what)
-    return Change(_resolved(setting, name, value, what), False)
+    new = _resolved(setting, name, value, what)
+    for flow in model.flows.values():
+        if flow._sharing and flow._sharing.amount == name:
+            flow._sharing.require_total(np.shape(at_one_time(new)))
+    return Change(new, False, named_strata(model, value) if is_partial(model, name, value) else None)
 
 
-def _factor(setting: Setting, name: str, given: object, what: str) -> Array | Schedule:
+def _factor(setting: Setting, name: str, given: Any, what: str) -> Array | Schedule:
     """One number for the whole parameter, or one for each of its elements; or a schedule of either."""
     model = setting.model
+    if is_time_series(model, given, what):
+        given = from_series(given, InputUse(what, setting.start, 0, 0), is_people=False)
     if isinstance(given, Schedule) or name in model._shapes:
         factor = in_strata_order(model, given, what, name if name in model._shapes else None)
     else:
@@ -253,9 +271,9 @@ def _factor(setting: Setting, name: str, given: object, what: str) -> Array | Sc
 
 
 def _resolved(setting: Setting, name: str, value: object, what: str) -> Array | Schedule:
-    given, unset = setting.inputs.parameters | {name: value}, ("population",)
+    given = setting.inputs.parameters | {name: value}
     try:
-        return resolve_inputs(setting.model, given, None, None, setting.start, varied=unset).parameters[name]
+        return resolve_parameters(setting.model, given, setting.start)[name]
     except InputError as error:
         raise InputError(f"In {what}: {error}") from None
 
@@ -264,7 +282,7 @@ def scenario_axis(scenarios: Mapping[str, Scenario], setting: Setting) -> tuple[
     """A setting whose model holds every scenario, and the rows that turn each one on."""
     slots, given, rows = [], dict(setting.parameters or {}), {}
     is_endemic = bool(setting.inputs.rules and setting.inputs.rules.endemic)
-    for number, (label, (start, changes, times)) in enumerate(scenarios.items()):
+    for number, (label, (start, changes, times, given_start)) in enumerate(scenarios.items()):
         if (changes or times) and start >= setting.times[-1]:
             raise InputError(
                 f"The scenario {label!r} begins on {_opening(start, setting)}, but by then the run is over. "
@@ -278,12 +296,15 @@ def scenario_axis(scenarios: Mapping[str, Scenario], setting: Setting) -> tuple[
                 domain=setting.model.parameters[name].domain,
                 is_number=not np.ndim(at_one_time(change.value)),
                 is_late=bool(start > 0),
+                among=() if change.among is None else tuple(change.among.ravel().tolist()),
+                shape=setting.model._shape,
             )
             slots.append(slot)
-            # With a lag, a change from time 0 must also hold in the days before it.
-            on = np.outer(np.arange(len(scenarios)) == number, [start <= 0 and not is_endemic, 1.0])
-            given |= {slot.value: change.value, slot.gate: Piecewise([start], [0.0, 0.0])}
-            rows[f"{slot.gate}.values"] = on
+            switch, held_before = start, start <= 0 and not is_endemic
+            if setting.model.parameters[name].lag and given_start is not None:
+                switch, held_before = given_start, False
+            given |= {slot.value: change.value, slot.gate: Piecewise([switch], [0.0, 0.0])}
+            rows[f"{slot.gate}.values"] = np.outer(np.arange(len(scenarios)) == number, [held_before, 1.0])
     hidden, drawn = tuple(rows), {address.key for address in setting.addresses if address.part == "parameter"}
     for name in dict.fromkeys(name for each in scenarios.values() for name in each.times):
         usual = np.asarray(setting.inputs.parameters[name], float)

@@ -195,3 +195,26 @@ def test_what_cannot_carry_events_refuses_them():
     ]:
         with pytest.raises(je.InputError, match=cause):
             call()
+
+
+@pytest.mark.parametrize("options", [{}, {"step": 0.5}, {"solver": diffrax.Tsit5()}])
+def test_an_event_at_a_change_reads_the_new_value(options):
+    events = {
+        "dose": je.Event(lambda t, y, p: t % 1 == 0, {"given": lambda t, y, p: y.given + p.dose}),
+        "course": je.Event(lambda t, y, p: (t % 1 == 0) & (p.on > 0), count("days")),
+        "alarm": je.Event(lambda t, y, p: y.x > p.limit, count("alarms")),
+    }
+    states = {"x": 1} | dict.fromkeys(["given", "days", "alarms"], 0)
+    model = je.Model(
+        "doses", parameters=dict.fromkeys(["dose", "on", "limit"], 1.0), states=states, events=events
+    )
+    given = {
+        "dose": je.Daily([1, 10, 100, 1000, 0, 0]),
+        "on": je.Piecewise([1, 3], [0, 1, 0]),
+        # It falls below x, then rises above it just as x would have passed it again, and x passes it later.
+        "limit": je.Piecewise([1, 2, 3], [9, 0.5, 3, 4.5]),
+    }
+    run = je.simulate(model, given, initial={"x": 0}, days=5, **options)
+    np.testing.assert_allclose(run["given"], [1, 11, 111, 1111, 1111, 1111])
+    np.testing.assert_allclose(run["days"], [0, 1, 2, 2, 2, 2])
+    np.testing.assert_allclose(run["alarms"], [0, 1, 1, 1, 1, 2])

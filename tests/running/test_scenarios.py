@@ -105,3 +105,85 @@ def test_an_intervention_is_not_put_off_unasked():
         je.sweep(model, scenarios={"a": {"start": 42, "vaccination_start": 5}}, **given)
     scenarios = {"soon": {"start": 42, "vaccination_start": 42}, "past": {"start": 5, "vaccination_start": 5}}
     assert_allclose(je.sweep(model, scenarios=scenarios, **given)["V"], 500 * np.array([10, 38, 75]))
+
+
+def cases_in(model, scenario, parameters=None, **given):
+    table = je.sweep(
+        model, parameters, scenarios={"s": scenario}, outputs={"n": je.total("infection")}, **given
+    )
+    return table["n"].values[1]
+
+
+def cases_of(model, parameters, **given):
+    return je.simulate(model, parameters, **given).flows["infection"].sum()
+
+
+@pytest.mark.parametrize("usual", [0.5, [0.5, 0.6], je.Piecewise([30], [0.5, 0.7])])
+def test_strata_that_a_scenario_leaves_out_keep_their_values(usual):
+    young = usual.values if isinstance(usual, je.Piecewise) else [0.5, 0.5]
+    first = np.broadcast_to(young[0] if isinstance(usual, je.Piecewise) else usual, 2)
+    by_hand = je.Piecewise([10, 30], [first, [young[0], 0.1], [young[1], 0.1]])
+    found = cases_in(AGES, {"start": 10, "beta": {"old": 0.1}}, {"beta": usual}, **TOWN)
+    assert_allclose(found, cases_of(AGES, {"beta": by_hand}, **TOWN), 1e-5)
+
+
+def test_strata_that_are_left_out_keep_the_values_of_a_fit():
+    town = TOWN | {"days": 20}
+    counts = np.round(je.simulate(AGES, {"beta": 0.2}, **town).flows["infection"].sum(-1))
+    observe = {"cases": je.Observed(counts, flow="infection", noise="poisson", covers="day")}
+    fit = je.fit(AGES, unknowns={"beta": (0.1, 1)}, observe=observe, starts=4, **town)
+    beta = fit.parameters["beta"]
+    assert beta == pytest.approx(0.2, rel=0.01)
+    assert_allclose(
+        cases_of(fit, {"beta": {"old": 0.1}}), cases_of(AGES, {"beta": [beta, 0.1]}, **town), 1e-5
+    )
+    scenarios = {
+        "same": {"beta": {"old": beta}},
+        "part": {"beta": {"old": 0.1}},
+        "all": {"beta": [beta, 0.1]},
+    }
+    ahead = je.forecast(fit, horizon=7, scenarios=scenarios)
+    means = {name: each["cases"].mean(0) for name, each in ahead.draws.items()}
+    assert_allclose(means["same"], means["unchanged"], 0.01)
+    assert_allclose(means["part"], means["all"], 0.01)
+
+
+@pytest.mark.parametrize("doses", [{"young": 100, "old": 900}, [100, 900], {"old": 900}])
+def test_a_scenario_cannot_give_a_shared_total_by_stratum(doses):
+    with pytest.raises(je.InputError, match="total that the strata share"):
+        cases_in(AGES.vaccinate(0), {"vaccination_per_day": doses}, **TOWN)
+    expected = cases_of(AGES.vaccinate([100, 900]), None, **TOWN)
+    assert_allclose(
+        cases_in(AGES.vaccinate([0, 0]), {"vaccination_per_day": [100, 900]}, **TOWN), expected, 1e-5
+    )
+
+
+@pytest.mark.parametrize("start", [0, "2020-02-27", "2020-03-01", "2020-03-02", "2020-03-03", None])
+def test_a_lag_counts_from_the_start_that_a_scenario_is_given(start):
+    declared = {"beta": je.Parameter(0.4, lag="tau"), "tau": 5.0, "gamma": 0.1}
+    model, given = je.Model("lagged", SIR.compartments, declared, SIR.flows), CITY | {"start": "2020-03-01"}
+    scenario = {"beta": 0.1} if start is None else {"beta": 0.1, "start": start}
+    beta = 0.1 if start is None else je.Piecewise([start], [0.4, 0.1])
+    assert_allclose(cases_in(model, scenario, **given), cases_of(model, {"beta": beta}, **given), 1e-5)
+
+
+@pytest.mark.parametrize(("model", "people"), [(FATAL, CITY), (AGES, TOWN)])
+def test_a_factor_may_be_a_dated_series(model, people):
+    factors, given = (
+        pd.Series([0.5, 0.8], pd.to_datetime(["2021-01-20", "2021-02-10"])),
+        {"start": "2021-01-01"},
+    )
+    found = cases_in(model, {"start": "2021-01-20", "beta": {"multiply": factors}}, **people, **given)
+    beta = je.Piecewise(["2021-01-20", "2021-02-10"], [0.3, 0.15, 0.24])
+    assert_allclose(found, cases_of(model, {"beta": beta}, **people, **given), 1e-5)
+
+
+def test_a_model_of_states_alone_takes_new_values_and_addresses():
+    model = je.Model(
+        "decay", parameters={"k": 0.5}, states={"V": lambda t, y, p: -p.k * y.V}, initial={"V": 8}
+    )
+    table = je.sweep(model, scenarios={"drug": {"start": 2, "k": 1.0}}, outputs={"V": je.final("V")}, days=3)
+    assert_allclose(table["V"], 8 * np.exp([-1.5, -2]), 1e-5)
+    assert_allclose(je.simulate(model, {"initial.V": 2}, days=3)["V"][-1], 2 * np.exp(-1.5), 1e-5)
+    with pytest.raises(je.InputError, match="only states"):
+        je.simulate(model, {"population": 2}, days=3)

@@ -245,14 +245,31 @@ def _entries(
             yield labels, entry
 
 
+def named_strata(model: Layout, value: object) -> np.ndarray:
+    """Which strata a value sets: all, unless it is given by label and leaves some out."""
+    if not _is_by_label(value, model):
+        return np.ones(model._shape, bool)
+    named = np.zeros(model._shape, bool)
+    for labels, _ in _entries(model, value):
+        named[select(model, labels)] = True
+    return named
+
+
+def is_partial(model: "Model", name: str, value: object) -> bool:
+    """Whether a value of this parameter is given by label, and leaves some strata out."""
+    if name not in model.parameters or name in (*model._shapes, *model._trees):
+        return False
+    return not (is_time_series(model, value, f"Parameter {name!r}") or named_strata(model, value).all())
+
+
+def as_addresses(model: Layout, name: str, value: "Mapping[object, object]") -> dict[str, object]:
+    """The entries of a value that is given by label, under names such as `beta[old]`."""
+    return {f"{name}[{','.join(labels)}]": entry for labels, entry in _entries(model, value)}
+
+
 def require_every_stratum(model: Layout, values: Sequence[object], problem: str, remedy: str) -> None:
     """Refuse values by label that between them leave a stratum out."""
-    named = np.zeros(model._shape, bool)
-    for value in values:
-        if not _is_by_label(value, model):
-            return
-        for labels, _ in _entries(model, value):
-            named[select(model, labels)] = True
+    named = np.any([named_strata(model, value) for value in values], axis=0)
     if not named.all():
         left = list(itertools.compress(itertools.product(*model.strata.values()), ~named.ravel()))
         more = f" and {len(left) - 1:,} more" if len(left) > 1 else ""

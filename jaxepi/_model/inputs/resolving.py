@@ -73,27 +73,7 @@ def resolve_inputs(
     """
     require_model(model)
     given = as_mapping(parameters, "parameters", "{'beta': 0.3}")
-    require_known("parameter", given, model.parameters, f"model {model.name!r}")
-    resolved: dict[str, Any] = {}
-    declarations, shapes, dtype = model.parameters, model._shapes, default_float()
-    for name, value in {**model._defaults, **given}.items():
-        declared = declarations[name]
-        low, high = declared.domain
-        # A short cut for the commonest case, since a lone run takes only microseconds.
-        if type(value) in _PLAIN and low <= value <= high and -1e30 < value < 1e30 and not shapes.get(name):
-            resolved[name] = np.array(value, dtype)
-            continue
-        if value is None:
-            if name not in varied:
-                raise InputError(f"Parameter {name!r} has no default, so it needs a value.")
-            value = np.full(shapes.get(name, ()), np.clip(1.0, low, high))
-        lag = resolved.get(declared.lag or "", 0.0)
-        lag = 0.0 if declared.lag in varied or is_traced(lag) else float(lag)
-        use = InputUse(f"Parameter {name!r}", start, -lag, horizon - lag)
-        resolved[name] = _resolve_parameter(model, name, value, use)
-        # `stratify` has already checked the default of a migration.
-        if name in given and name in (f"{axis}_migration" for axis in model.strata):
-            warn_of_travellers(name, resolved[name])
+    resolved = resolve_parameters(model, given, start, horizon, varied)
     has_population = population is not None or "population" in varied
     if has_population and not model.compartments:
         raise InputError(f"Model {model.name!r} has only states, and so no population. Leave that out.")
@@ -115,6 +95,38 @@ def resolve_inputs(
     if not (varied and any(name.startswith(("initial.", "population")) for name in varied)):
         check_headcount(model, inputs)
     return inputs
+
+
+def resolve_parameters(
+    model: Model,
+    given: Mapping[str, Any],
+    start: datetime.date | None,
+    horizon: float = 0.0,
+    varied: Collection[str] = (),
+) -> dict[str, Any]:
+    """Every parameter as an array or a schedule in days. The arguments are those of `resolve_inputs`."""
+    require_known("parameter", given, model.parameters, f"model {model.name!r}")
+    resolved: dict[str, Any] = {}
+    declarations, shapes, dtype = model.parameters, model._shapes, default_float()
+    for name, value in {**model._defaults, **given}.items():
+        declared = declarations[name]
+        low, high = declared.domain
+        # A short cut for the commonest case, since a lone run takes only microseconds.
+        if type(value) in _PLAIN and low <= value <= high and -1e30 < value < 1e30 and not shapes.get(name):
+            resolved[name] = np.array(value, dtype)
+            continue
+        if value is None:
+            if name not in varied:
+                raise InputError(f"Parameter {name!r} has no default, so it needs a value.")
+            value = np.full(shapes.get(name, ()), np.clip(1.0, low, high))
+        lag = resolved.get(declared.lag or "", 0.0)
+        lag = 0.0 if declared.lag in varied or is_traced(lag) else float(lag)
+        use = InputUse(f"Parameter {name!r}", start, -lag, horizon - lag)
+        resolved[name] = _resolve_parameter(model, name, value, use)
+        # `stratify` has already checked the default of a migration.
+        if name in given and name in (f"{axis}_migration" for axis in model.strata):
+            warn_of_travellers(name, resolved[name])
+    return resolved
 
 
 def as_initial(initial: object) -> Mapping[str, Any]:

@@ -99,10 +99,13 @@ class Schedule(Plain):
     def _read(piece: Any, t: Array) -> Array:
         return piece
 
+    def _piece_after(self, t: Array) -> Any:
+        span = jnp.searchsorted(jnp.asarray(self.times), t, side="right")
+        return jax.tree.map(lambda rows: rows[span], self._pieces())
+
     def _at(self, t: Array) -> Array:
         """The value that holds just after time `t`."""
-        span = jnp.searchsorted(jnp.asarray(self.times), t, side="right")
-        return self._read(jax.tree.map(lambda rows: rows[span], self._pieces()), t)
+        return self._read(self._piece_after(t), t)
 
     def values_at(self, times: Array) -> Array:
         """The value that holds just after each of these `times`, in days. JAX can trace it.

@@ -25,6 +25,7 @@ class GatedChange(NamedTuple):
         domain: The domain of `parameter`, to which a product is clipped.
         is_number: Whether the value is one number at any time, whatever the shape of `parameter`.
         is_late: Whether the gate turns 1 after time 0.
+        among: Which strata it changes, in the flat order of their `shape`; empty for all.
     """
 
     parameter: str
@@ -33,6 +34,8 @@ class GatedChange(NamedTuple):
     domain: tuple[float, float]
     is_number: bool
     is_late: bool
+    among: tuple[bool, ...]
+    shape: tuple[int, ...]
 
     @property
     def gate(self) -> str:
@@ -49,6 +52,8 @@ def _applied(changes: Changes, t: object, y: object, p: Values) -> Array:
         new = usual * p[change.value] if change.multiplies else p[change.value]
         if change.multiplies and change.domain not in ((0, np.inf), (-np.inf, np.inf)):
             new = jnp.clip(new, *change.domain)
+        if change.among:
+            new = jnp.where(np.reshape(change.among, change.shape), new, usual)
         value = p[change.gate] * new + (1 - p[change.gate]) * value
     return value
 

@@ -57,13 +57,16 @@ class Sharing:
         people = self._part(source, y, p) * whole
         return people if self.age_axis is None else gathered(people, self.age_axis, 0)
 
-    def _part(self, source: str | None, y: State, p: Values) -> Array:
-        given = () if self.amount is None else jnp.shape(p[self.amount])
-        if given and any(given[axis] > 1 for axis in self.axes):
+    def require_total(self, shape: tuple[int, ...]) -> None:
+        """Refuse an amount of this shape if it differs among the strata that share it."""
+        if shape and any(shape[axis] > 1 for axis in self.axes):
             raise InputError(
                 f"{self.amount!r} is a total that the strata share, so it must be one number. To give each "
                 "stratum its own, declare it by stratum in stratify or in the intervention."
             )
+
+    def _part(self, source: str | None, y: State, p: Values) -> Array:
+        self.require_total(() if self.amount is None else jnp.shape(p[self.amount]))
         chosen = self.chosen(y._blank)
         if not self.axes and not self.stages:
             return chosen
