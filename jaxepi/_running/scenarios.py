@@ -12,9 +12,9 @@ import numpy as np
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.events import Condition
 from jaxepi._model.inputs.calendar import day_of, describe_day, is_date
-from jaxepi._model.inputs.labels import in_strata_order, per_stratum
-from jaxepi._model.inputs.resolving import check_shape, resolve_inputs
-from jaxepi._model.inputs.schedules import Piecewise, Schedule, at_one_time
+from jaxepi._model.inputs.labels import in_strata_order, is_partial, is_time_series, named_strata, per_stratum
+from jaxepi._model.inputs.resolving import check_shape, resolve_parameters
+from jaxepi._model.inputs.schedules import InputUse, Piecewise, Schedule, at_one_time, from_series
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_amount, as_count, brief
 from jaxepi._model.parameter import Parameter, require_within
@@ -43,7 +43,7 @@ class _Added(NamedTuple):
     """A measure as one scenario gives it.
 
     Attributes:
-        start: The parameter that holds the time or the threshold of its start; `never` is one not reached.
+        start: The parameter for its start time or threshold; `never` is a value that is never reached.
         values: Its parameters, with dates as days.
         form: What must be equal in all scenarios that share it.
     """
@@ -55,11 +55,11 @@ class _Added(NamedTuple):
     never: float
     values: dict[str, Array | Schedule]
     form: object
-    makes_v: bool
+    adds_v: bool
 
 
-def _added(setting: Setting, label: str, changes: Mapping[str, Any], origin: float) -> Iterator[_Added]:
-    """Each measure of a scenario, checked by adding it to the model alone with the scenario's others."""
+def _measures_of(setting: Setting, label: str, changes: Mapping[str, Any], origin: float) -> Iterator[_Added]:
+    """Each measure of a scenario, checked by adding it to the model with only that scenario's others."""
     model, horizon = setting.model, float(setting.times[-1])
     begins = origin if "start" in model.parameters else changes.get("start", origin)
     for kind in (key for key in changes if key in MEASURES and key not in model.parameters):
@@ -70,31 +70,30 @@ def _added(setting: Setting, label: str, changes: Mapping[str, Any], origin: flo
             except TypeError as error:
                 raise InputError(f"{kind} takes the arguments of Model.{kind}: {error}.") from None
             before, model = model, getattr(model, kind)(**arguments)
-            unset = *before.parameters, "population"
-            inputs = resolve_inputs(model, {}, {}, None, setting.start, horizon, unset)
-            values = {key: x for key, x in inputs.parameters.items() if key not in before.parameters}
+            resolved = resolve_parameters(model, {}, setting.start, horizon, before.parameters)
+            values = {key: x for key, x in resolved.items() if key not in before.parameters}
             if not (start := next((key for key in values if key.endswith(f"_{MEASURES[kind]}")), "")):
                 raise InputError(f"The {kind} of scenario {label!r} needs a time or a number to start at.")
             measure = model._measures.get(name := start.rpartition("_")[0])
             never = measure.start.sign * _HUGE if measure and isinstance(measure.start, Condition) else _NEVER
             fixed = {key: repr(each) for key, each in arguments.items() if key not in _NUMBERS}
             form = kind, fixed, str(measure), {key: np.shape(at_one_time(x)) for key, x in values.items()}
-            makes_v = model.compartments != before.compartments
-            yield _Added(kind, arguments, name, start, never, values, form, makes_v)
+            adds_v = model.compartments != before.compartments
+            yield _Added(kind, arguments, name, start, never, values, form, adds_v)
 
 
 def with_measures(setting: Setting, scenarios: Scenarios, origin: float) -> tuple[Setting, Scenarios]:
     """A setting whose model has every scenario's measures, and scenarios that set their parameters."""
     model, shared = setting.model, dict[str, _Added]()
     values = defaultdict[str, dict[str, Array | Schedule]](dict)
-    for label, each in ((x, y) for x in scenarios for y in _added(setting, x, scenarios[x], origin)):
-        if each.makes_v and (campaign := next((x for x in shared.values() if x.makes_v), None)):
+    for label, each in ((x, y) for x in scenarios for y in _measures_of(setting, x, scenarios[x], origin)):
+        if each.adds_v and (campaign := next((x for x in shared.values() if x.adds_v), None)):
             # V is there already, so this scenario sets the efficacy of the campaign that made it.
-            own, first = f"{each.name}_efficacy", f"{campaign.name}_efficacy"
+            given, first = f"{each.name}_efficacy", f"{campaign.name}_efficacy"
             same_source = each.arguments.get("source") == campaign.arguments.get("source")
-            if not same_source or (own in each.values) != (first in campaign.values):
+            if not same_source or (given in each.values) != (first in campaign.values):
                 raise InputError("Campaigns share V, so give all one source, and all or none an efficacy.")
-            each.values.update({first: each.values.pop(own)} if own in each.values else {})
+            each.values.update({first: each.values.pop(given)} if given in each.values else {})
             each.arguments["efficacy"] = None
         if shared.setdefault(each.name, each) is each:
             model = getattr(model, each.kind)(**each.arguments)
@@ -106,7 +105,7 @@ def with_measures(setting: Setting, scenarios: Scenarios, origin: float) -> tupl
         for name, value in each.values.items():
             values[name][label] = value
     kinds = MEASURES.keys() - model.parameters.keys()
-    plain = {label: {k: x for k, x in own.items() if k not in kinds} for label, own in scenarios.items()}
+    plain = {label: {k: x for k, x in given.items() if k not in kinds} for label, given in scenarios.items()}
     declared, starts = dict(model.parameters), {each.start: each.never for each in shared.values()}
     for name, by_label in values.items():
         one, *others = map(jax.tree.leaves, by_label.values())
@@ -122,22 +121,32 @@ def with_measures(setting: Setting, scenarios: Scenarios, origin: float) -> tupl
 
 
 class Change(NamedTuple):
-    """A number, an array or a schedule, which replaces a parameter or multiplies it."""
+    """A number, an array or a schedule, which replaces a parameter or multiplies it.
+
+    Attributes:
+        among: The strata that it changes, if it leaves some as they are.
+    """
 
     value: Any
     multiplies: bool
+    among: np.ndarray | None = None
 
 
 class Scenario(NamedTuple):
-    """From the time `start` on, `changes` hold. `times` are new days for interventions that come later."""
+    """From the time `start` on, `changes` hold. `times` are new days for interventions that come later.
+
+    Attributes:
+        given_start: The start that it was given, if any, even if that is before time 0. A lag counts from it.
+    """
 
     start: float
     changes: dict[str, Change]
     times: dict[str, np.ndarray]
+    given_start: float | None
 
 
 def require_steerable(model: Model, name: object, what: str) -> None:
-    """Refuse what cannot change in the course of a run."""
+    """Refuse a parameter that cannot change during a run."""
     if not isinstance(name, str) or name not in model.parameters:
         if str(name).partition("[")[0].partition(".")[0] in (*model.parameters, "initial"):
             raise InputError(
@@ -166,13 +175,13 @@ def _checked(scenarios: object) -> Scenarios:
 def read_scenarios(scenarios: object, setting: Setting, origin: float) -> dict[str, Scenario]:
     """Parse the scenarios, "unchanged" first. Each begins at `origin`, unless it has a `start`."""
     given = _checked(scenarios).items()
-    return {label: _scenario(dict(own), setting, origin, f"scenario {label!r}") for label, own in given}
+    return {label: _scenario(dict(spec), setting, origin, f"scenario {label!r}") for label, spec in given}
 
 
 def with_scenarios(
     setting: Setting, scenarios: object, varied: Sequence[str]
 ) -> tuple[Setting, dict[str, Scenario]]:
-    """The setting with the measures that the scenarios add, and those parsed, beside inputs that vary."""
+    """The setting with the scenarios' measures added, and the parsed scenarios."""
     if scenarios is None:
         return setting, {}
     origin = setting.fitted.days if setting.fitted else 0
@@ -188,13 +197,15 @@ def with_scenarios(
 
 
 def _scenario(given: dict[str, object], setting: Setting, start: float, what: str) -> Scenario:
+    given_start = None
     if "start" in given and "start" not in setting.model.parameters:
         when, whose = given.pop("start"), f"The start of {what}"
         if is_date(when) or isinstance(when, str):
-            # Changes hold from the beginning of their date. On the run's start date, for the whole run.
-            start = max(day_of(when, setting.start, whose) - 1, 0)
+            # Changes hold from the beginning of their date.
+            given_start = day_of(when, setting.start, whose) - 1.0
         else:
-            start = as_amount(when, whose, may_be_zero=True)
+            given_start = as_amount(when, whose, may_be_zero=True)
+        start = max(given_start, 0)
     if np.isnan(start):
         raise InputError("The folder of the fit does not say where its data end. Give each scenario a start.")
     for kind in (kind for kind in MEASURES if kind in given and kind not in setting.model.parameters):
@@ -204,12 +215,13 @@ def _scenario(given: dict[str, object], setting: Setting, start: float, what: st
         )
     moved = [name for name in given if name in setting.model._instants]
     times = {name: _time(setting, name, given.pop(name), start, what) for name in moved}
-    return Scenario(start, {name: _change(setting, name, each, what) for name, each in given.items()}, times)
+    changes = {name: _change(setting, name, each, what) for name, each in given.items()}
+    return Scenario(start, changes, times, given_start)
 
 
 def _time(setting: Setting, name: str, value: object, start: float, what: str) -> np.ndarray:
-    old, new = map(np.asarray, (setting.inputs.parameters[name], _resolved(setting, name, value, what)))
-    begins = f"{what} begins, on {_opening(start, setting)}"
+    old, new = map(np.asarray, (setting.inputs.parameters[name], _resolve_value(setting, name, value, what)))
+    begins = f"{what} begins, on {_first_day(start, setting)}"
     remedy = "To change the past, sweep, and give the scenario an earlier start."
     if start > 0 and np.any((new != old) & (old < start)):
         raise InputError(f"{name!r} has passed when {begins}. {remedy}")
@@ -221,22 +233,28 @@ def _time(setting: Setting, name: str, value: object, start: float, what: str) -
     return new
 
 
-def _opening(time: float, setting: Setting) -> str:
+def _first_day(time: float, setting: Setting) -> str:
     return describe_day(time + bool(setting.start), setting.start)
 
 
 def _change(setting: Setting, name: str, value: object, what: str) -> Change:
-    require_steerable(setting.model, name, what)
+    require_steerable(model := setting.model, name, what)
     if isinstance(value, Mapping) and set(value) == {"multiply"}:
         return Change(_factor(setting, name, value["multiply"], f"The factor on {name!r} in {what}"), True)
-    if isinstance(value, Mapping) and not setting.model.strata and name not in setting.model._trees:
+    if isinstance(value, Mapping) and not model.strata and name not in model._trees:
         raise unknown_name("key", next((key for key in value if key != "multiply"), ""), ["multiply"], what)
-    return Change(_resolved(setting, name, value, what), False)
+    new = _resolve_value(setting, name, value, what)
+    for flow in model.flows.values():
+        if flow._sharing and flow._sharing.amount == name:
+            flow._sharing.require_total(np.shape(at_one_time(new)))
+    return Change(new, False, named_strata(model, value) if is_partial(model, name, value) else None)
 
 
-def _factor(setting: Setting, name: str, given: object, what: str) -> Array | Schedule:
+def _factor(setting: Setting, name: str, given: Any, what: str) -> Array | Schedule:
     """One number for the whole parameter, or one for each of its elements; or a schedule of either."""
     model = setting.model
+    if is_time_series(model, given, what):
+        given = from_series(given, InputUse(what, setting.start, 0, 0), is_people=False)
     if isinstance(given, Schedule) or name in model._shapes:
         factor = in_strata_order(model, given, what, name if name in model._shapes else None)
     else:
@@ -252,10 +270,10 @@ def _factor(setting: Setting, name: str, given: object, what: str) -> Array | Sc
     return factor
 
 
-def _resolved(setting: Setting, name: str, value: object, what: str) -> Array | Schedule:
-    given, unset = setting.inputs.parameters | {name: value}, ("population",)
+def _resolve_value(setting: Setting, name: str, value: object, what: str) -> Array | Schedule:
+    given = setting.inputs.parameters | {name: value}
     try:
-        return resolve_inputs(setting.model, given, None, None, setting.start, varied=unset).parameters[name]
+        return resolve_parameters(setting.model, given, setting.start)[name]
     except InputError as error:
         raise InputError(f"In {what}: {error}") from None
 
@@ -264,11 +282,11 @@ def scenario_axis(scenarios: Mapping[str, Scenario], setting: Setting) -> tuple[
     """A setting whose model holds every scenario, and the rows that turn each one on."""
     slots, given, rows = [], dict(setting.parameters or {}), {}
     is_endemic = bool(setting.inputs.rules and setting.inputs.rules.endemic)
-    for number, (label, (start, changes, times)) in enumerate(scenarios.items()):
+    for number, (label, (start, changes, times, given_start)) in enumerate(scenarios.items()):
         if (changes or times) and start >= setting.times[-1]:
             raise InputError(
-                f"The scenario {label!r} begins on {_opening(start, setting)}, but by then the run is over. "
-                "Give a later end= or more days=, or give the scenario an earlier start."
+                f"The scenario {label!r} begins on {_first_day(start, setting)}, but by then the run is "
+                "over. Give a later end= or more days=, or give the scenario an earlier start."
             )
         for name, change in changes.items():
             slot = GatedChange(
@@ -278,12 +296,15 @@ def scenario_axis(scenarios: Mapping[str, Scenario], setting: Setting) -> tuple[
                 domain=setting.model.parameters[name].domain,
                 is_number=not np.ndim(at_one_time(change.value)),
                 is_late=bool(start > 0),
+                among=() if change.among is None else tuple(change.among.ravel().tolist()),
+                shape=setting.model._shape,
             )
             slots.append(slot)
-            # With a lag, a change from time 0 must also hold in the days before it.
-            on = np.outer(np.arange(len(scenarios)) == number, [start <= 0 and not is_endemic, 1.0])
-            given |= {slot.value: change.value, slot.gate: Piecewise([start], [0.0, 0.0])}
-            rows[f"{slot.gate}.values"] = on
+            switch, held_before = start, start <= 0 and not is_endemic
+            if setting.model.parameters[name].lag and given_start is not None:
+                switch, held_before = given_start, False
+            given |= {slot.value: change.value, slot.gate: Piecewise([switch], [0.0, 0.0])}
+            rows[f"{slot.gate}.values"] = np.outer(np.arange(len(scenarios)) == number, [held_before, 1.0])
     hidden, drawn = tuple(rows), {address.key for address in setting.addresses if address.part == "parameter"}
     for name in dict.fromkeys(name for each in scenarios.values() for name in each.times):
         usual = np.asarray(setting.inputs.parameters[name], float)
