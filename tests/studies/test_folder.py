@@ -10,7 +10,7 @@ from studies.samples import SIR, SWEEP, contents
 
 import jaxepi as je
 from jaxepi._cli import main
-from jaxepi._studies.results import _claim, check_replaceable, plain
+from jaxepi._studies.results import _reserve_csv, check_replaceable, plain
 from jaxepi._studies.study import Study
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -141,5 +141,5 @@ def test_json_is_strict():
 
 def test_tables_whose_names_the_disk_would_confuse_get_a_file_each(tmp_path):
     (tmp_path / "R.csv").symlink_to("r.csv")  # as if case were ignored
-    names = [_claim(tmp_path, word) for word in ("r", "R", "a b", "a/b", "я" * 300, "я" * 301)]
+    names = [_reserve_csv(tmp_path, word) for word in ("r", "R", "a b", "a/b", "я" * 300, "я" * 301)]
     assert names[:4] == ["r.csv", "R-2.csv", "a_b.csv", "a_b-2.csv"] and len(set(names)) == 6
