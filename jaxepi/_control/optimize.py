@@ -119,8 +119,8 @@ def _build_policy(
     else:
         verdict = _findings(problem, comparison, schedules) + [_UNFINISHED] * (not converged)
         verdict += [
-            f"{each.name} is still rising on the last day: the schedule may only put a wave off until after "
-            "the run. Try more days."
+            f"{each.name} is still rising at the end: the schedule may only put a wave off until after "
+            "the run. Lengthen it with days or end."
             for each in courses
             if "high" in each.coords
             and (each[0, :, -1] > np.fmax(each[0, :, -2].values, each["high"][-1].item() / 2)).any()

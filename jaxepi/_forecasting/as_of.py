@@ -16,7 +16,7 @@ from jaxepi._inference.observing.coverage import is_weekly, with_coverage
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._model.inputs import calendar
-from jaxepi._model.inputs.calendar import describe_day, is_series, series_days
+from jaxepi._model.inputs.calendar import is_series, series_days
 from jaxepi._model.inputs.labels import as_mapping
 from jaxepi._model.inputs.schedules import Schedule, Smooth
 from jaxepi._model.inputs.state import Inputs
@@ -101,15 +101,15 @@ def inputs_at(
             known = origin if closes is None else closes[closes <= origin].max(initial=-np.inf)
             last = np.searchsorted(schedule.times, known, side="left")
         if last < 0:
-            raise _begins_late(f"Parameter {name!r}", origin, setting.start)
+            raise _begins_late(f"Parameter {name!r}", origin, setting)
         kept = np.minimum(np.arange(len(schedule.values)), last)
         frozen[name] = schedule._of(schedule.times, schedule.values[kept])
     return replace(inputs, parameters=inputs.parameters | frozen)
 
 
-def _begins_late(what: str, origin: int, start: datetime.date | None) -> InputError:
+def _begins_late(what: str, origin: int, setting: Setting) -> InputError:
     return InputError(
-        f"{what} has no value on or before the origin {describe_day(origin, start)}, and a forecast may use "
+        f"{what} has no value on or before the origin {setting.describe(origin)}, and a forecast may use "
         "nothing later. Choose a later origin, or leave it out."
     )
 
@@ -259,7 +259,7 @@ class ForecastTerms:
             days, values = np.arange(1.0, len(scale) + 1), np.asarray(as_floats(scale, what))
         known = (days <= span.origin) & ~np.isnan(values)
         if not known.any():
-            raise _begins_late(what, span.origin, start)
+            raise _begins_late(what, span.origin, self.setting)
         later = np.arange(span.origin + 1.0, span.end + 1)
         days, values = np.append(days[known], later), np.pad(values[known], (0, len(later)), "edge")
         return observed._with_factor(pd.Series(values, days - span.start))
@@ -274,7 +274,7 @@ class ForecastTerms:
         # A correction that makes a count negative says nothing of that day.
         usable = past.data >= 0
         if not usable.any():
-            raise InputError(f"{name!r} has only negative values up to {describe_day(span.origin, start)}.")
+            raise InputError(f"{name!r} has only negative values up to {self.setting.describe(span.origin)}.")
         total, covers, ahead = None, "day", origin + np.arange(1.0, span.horizon + 1)
         if observed.covers == "week":
             covers, ahead = "week", ahead[(ahead - past.closes[-1]) % 7 == 0]

@@ -35,12 +35,12 @@ from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.problem.problem import Calibration, or_empty
 from jaxepi._inference.result import Fit
 from jaxepi._model.inputs.addresses import series_field
-from jaxepi._model.inputs.calendar import DateLike, describe_day
+from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._running.fitted import FitLike, Given, expand_fit
 from jaxepi._running.ranges import Ranges
 from jaxepi._running.setting import Integration, Span
-from jaxepi._words import counted
+from jaxepi._words import counted, lasting
 
 _NOT_WITH_A_FIT = (*BY_REGION, "drift", "damping", "window", "regions", "borrow", "combine", "provisional")
 
@@ -273,26 +273,26 @@ def _build_backtest(places: Sequence[Projection]) -> Backtest:
     pooled = errors.rename({label: name for label, (name, _) in regions.items()}, level="target")
     overall = mean_scores(pooled, forecasters)
     scores = pd.concat([overall, mean_scores(errors, forecasters)]) if regions else overall
-    summary = verdicts.of_scores(overall, len(place.drawn), place.terms.horizon)
-    verdict = *summary, *verdicts.cautions(places)
+    horizon = lasting(place.terms.horizon, place.setting.model.time_unit)
+    verdict = *verdicts.of_scores(overall, len(place.drawn), horizon), *verdicts.cautions(places)
     return Backtest(verdict, quantiles, observed, weekly, regions, scores, errors)
 
 
 def _origins(origins: object, places: Sequence[ForecastTerms]) -> list[int]:
     """The origins as model times, in order, without those that lie past the data."""
-    start, last = places[0].setting.start, max(each.last for each in places)
+    setting, last = places[0].setting, max(each.last for each in places)
     listed = list(origins) if isinstance(origins, Iterable) and not isinstance(origins, str) else [origins]
     if not listed:
         raise InputError("origins is empty. List the last day of data of each forecast.")
-    days = {as_day(each, start, "Each origin") for each in listed}
-    span = f"The data run from {describe_day(1, start)}, and are read up to {describe_day(last, start)}"
-    first = describe_day(min(days), start)
+    days = {as_day(each, setting.start, "Each origin") for each in listed}
+    span = f"The data run from {setting.describe(1)}, and are read up to {setting.describe(last)}"
+    first = setting.describe(min(days))
     if not 1 <= min(days) <= last:
         raise InputError(f"{span}, but the first origin is {first}. Move the origins.")
     dated = {day for each in places for releases in each.vintages.values() for day in releases}
     if dated and not any(day <= last for day in dated & days):
         raise InputError(
-            f"No vintage is dated at an origin: one is {describe_day(min(dated), start)}, and the first "
+            f"No vintage is dated at an origin: one is {setting.describe(min(dated))}, and the first "
             f"origin {first}. Name each column by its origin, not by its release."
         )
     if late := sum(day > last for day in days):

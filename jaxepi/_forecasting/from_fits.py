@@ -30,7 +30,6 @@ from jaxepi._inference.searching.search import search
 from jaxepi._inference.uncertainty.draws import around_modes, excess_deviance
 from jaxepi._inference.uncertainty.posterior import logits_of
 from jaxepi._model.infected import infected_part
-from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.inputs.schedules import Piecewise, Smooth
 from jaxepi._running.fitted import apply_addresses
 from jaxepi._running.scenarios import scenario_axis
@@ -57,7 +56,7 @@ def refit_all(terms: ForecastTerms, origins: Sequence[int]) -> Projection:
         observe = terms.observed_at(ForecastSpan(0, origin, 0, terms.last))
         problem = pose(setting, replace(terms.calibration, observe=observe))
         inputs = inputs_at(problem.objective.inputs, terms.frozen, origin, problem.setting)
-        problems[f"the fit up to {describe_day(origin, setting.start)}"] = problem.changed(inputs=inputs)
+        problems[f"the fit up to {setting.describe(origin)}"] = problem.changed(inputs=inputs)
     estimates = zip(search(problems), origins, strict=True)
     found = [_draw(each, _laplace_points(each, terms), terms, day) for each, day in estimates]
     found[-1].drawn = {origin: each.drawn[origin] for origin, each in zip(origins, found, strict=True)}
@@ -194,13 +193,13 @@ def _filters(fit: ParticleFit, projection: Projection) -> Iterator[BootstrapFilt
 
 
 def _on_extinction(projection: Projection, paths: ParticlePaths, chosen: np.ndarray) -> list[str]:
-    span, start = projection.span(projection.terms.last), projection.setting.start
-    if not (names := infected_part(projection.setting.model).compartments):
+    span, setting = projection.span(projection.terms.last), projection.setting
+    if not (names := infected_part(setting.model).compartments):
         return []
     people = np.array([paths.series[name][chosen] for name in names])
     infected = people.reshape(len(names), len(chosen), span.end + 1, -1).sum((0, 3))
     now, later = (np.mean(infected[:, day] == 0) for day in (span.origin, span.end))
     return [
         f"Nobody is infected any more in {now:.0%} of the paths at the origin, and in {later:.0%} on "
-        f"{describe_day(span.end, start)}."
+        f"{setting.describe(span.end)}."
     ]

@@ -24,7 +24,6 @@ from jaxepi._inference.observing.coverage import require_coverage
 from jaxepi._inference.observing.reporting import OBSERVATION, ObservationModel, Reporting, observation_models
 from jaxepi._inference.problem.box import Bounds, Box
 from jaxepi._model.inputs.addresses import moved_schedules, substitute
-from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.inputs.schedules import Piecewise, Schedule
 from jaxepi._model.inputs.state import Inputs, initial_state
 from jaxepi._model.numbers import Array, brief, cast
@@ -247,7 +246,7 @@ class Projection:
             if each.start < terms.last or each.start % 1:
                 raise InputError(
                     f"A forecast's scenarios begin on whole days after its origin, "
-                    f"{describe_day(terms.last, setting.start)}, but {label!r} does not. To change the past, "
+                    f"{setting.describe(terms.last)}, but {label!r} does not. To change the past, "
                     "pass a Fit and the scenario to sweep."
                 )
         times = np.arange(self._days + 1.0)
@@ -330,7 +329,7 @@ class Projection:
 
     def failure(self, origin: int, outcomes: np.ndarray) -> SolverError:
         reason = status.REASONS[np.bincount(outcomes[outcomes != status.OK], minlength=1).argmax()]
-        when = describe_day(origin, self.setting.start)
+        when = self.setting.describe(origin)
         return SolverError(f"No forecast could be made from {when}: {reason}.")
 
     def _longest_lag(self) -> int:

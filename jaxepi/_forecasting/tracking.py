@@ -21,7 +21,6 @@ from jaxepi._forecasting.projection import ForecastDraws, Projection, SeriesDraw
 from jaxepi._forecasting.smoother import NOISE, Z_SCORES, Smoother
 from jaxepi._inference.problem.pose import Unknowns, read_ranges
 from jaxepi._inference.problem.priors import as_quantiles
-from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.inputs.resolving import enormous_rate
 
 # The windows in one task of a worker.
@@ -104,7 +103,7 @@ def track_all(every: Sequence[ForecastTerms], origins: Sequence[int]) -> list[Tr
     for origin in origins:
         tracked = {x: each for x in places if isinstance(each := found[x, origin], ForecastDraws)}
         if not tracked:
-            when = describe_day(origin, terms.setting.start)
+            when = terms.setting.describe(origin)
             short = InputError(f"No place has two values in the window before {when}. Choose a later origin.")
             raise next((each for x in places if isinstance(each := found[x, origin], SolverError)), short)
         for place in places:

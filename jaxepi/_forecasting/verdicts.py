@@ -12,7 +12,6 @@ from jaxepi._forecasting.projection import Projection
 from jaxepi._forecasting.results import MODEL
 from jaxepi._forecasting.tracking import SPARSE
 from jaxepi._inference.result import Fit
-from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._running.driver import warn_if_step_is_coarse
 from jaxepi._running.random_factors import random_factors
 from jaxepi._running.runner import moving_jumps
@@ -32,10 +31,10 @@ def _with_interval(draws: np.ndarray) -> str:
 
 
 def of_forecast(projection: Projection, fitted: Fit | None) -> Iterator[str]:
-    start, origin = projection.setting.start, projection.terms.last
+    setting, origin = projection.setting, projection.terms.last
     series = projection.drawn[origin].series
     for name, each in series.items():
-        day = describe_day(each.target.days[-1], start)
+        day = setting.describe(each.target.days[-1])
         day = f"the week to {day}" if name in projection.terms.weekly else day
         yield f"The forecast of {name} for {day} is {_with_interval(each.values[0, :, -1])}."
     for row, scenario in list(enumerate(projection.scenarios))[1:]:
@@ -48,10 +47,10 @@ def of_forecast(projection: Projection, fitted: Fit | None) -> Iterator[str]:
     for name, each in series.items():
         latest = each.target.closes[len(each.target.data) - 1]
         if origin - latest > _STALE_DAYS:
-            yield f"The data of {name} end on {describe_day(latest, start)}, long before the origin."
+            yield f"The data of {name} end on {setting.describe(latest)}, long before the origin."
     if fitted is not None and fitted.quality == "poor":
         yield "The fit is poor, so do not rely on this forecast."
-    if not projection.paths.groups and not random_factors(projection.setting.model):
+    if not projection.paths.groups and not random_factors(setting.model):
         yield (
             "No parameter drifts, so the intervals leave out any change in transmission. "
             "To allow for one, give the transmission rate a volatility, or track it with drift and window."
@@ -69,7 +68,7 @@ def of_trends(places: Sequence[Projection], observed: Mapping[str, pd.Series]) -
             for last in observed[place.terms.label(name)].iloc[-1:]:
                 rising, falling = rising + (low > last), falling + (high < last)
         yield (
-            f"By {describe_day(first.target.days[-1], places[0].setting.start)}, {name} is likely to be "
+            f"By {places[0].setting.describe(first.target.days[-1])}, {name} is likely to be "
             f"higher than now in {rising} of {counted(len(places), 'place')}, and lower in {falling}."
         )
 
@@ -110,7 +109,7 @@ def _doubts(place: Projection, is_alone: bool, from_fit: bool) -> list[str]:
     troubles = {origin: list(_troubles(place, origin)) for origin in drawn}
     for trouble in dict.fromkeys(itertools.chain(*troubles.values())):
         origins = [origin for origin in drawn if trouble in troubles[origin]]
-        first = describe_day(origins[0], setting.start)
+        first = setting.describe(origins[0])
         when = f"{len(origins)} of the {len(drawn)} origins, first at {first}" if is_alone else "some origins"
         found.append(f"{trouble}, at {when}." if len(drawn) > 1 else f"{trouble}.")
         if is_alone and trouble != _SPARSE:
@@ -141,7 +140,7 @@ def _troubles(place: Projection, origin: int) -> Iterator[str]:
         yield "The latest value is missing, so the forecast is wider"
 
 
-def of_scores(scores: pd.DataFrame, origins: int, horizon: int) -> Iterator[str]:
+def of_scores(scores: pd.DataFrame, origins: int, horizon: str) -> Iterator[str]:
     for target in scores.index.unique("target"):
         table = scores.loc[target]
         row, others = table.loc[MODEL], table.drop(MODEL)
@@ -158,7 +157,7 @@ def of_scores(scores: pd.DataFrame, origins: int, horizon: int) -> Iterator[str]
         if np.isfinite(row["percentage_error"]):
             closest = others["percentage_error"].idxmin()
             yield (
-                f"Its median is off by {row['percentage_error']:.1f}% on average, 1 to {horizon} days ahead; "
+                f"Its median is off by {row['percentage_error']:.1f}% on average, 1 to {horizon} ahead; "
                 f"the closest baseline ({closest}) by {others['percentage_error'].min():.1f}%."
             )
         covered, (least, most) = float(row["coverage_90"]), SOUND_COVERAGE

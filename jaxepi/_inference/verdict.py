@@ -17,11 +17,10 @@ from jaxepi._inference.searching.estimate import BOX_PRECISION, ON_BOUND, Estima
 from jaxepi._inference.uncertainty.error_model import ErrorModel, Residuals
 from jaxepi._inference.uncertainty.sandwich import EXACT, VAGUE
 from jaxepi._model.checks import parse_ordering
-from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._running.driver import warn_if_step_is_coarse
 from jaxepi._running.runner import Runner, moving_jumps
-from jaxepi._words import counted, listed, number
+from jaxepi._words import counted, listed, number, on_or_at
 
 # A series is graded by its relative error, unless that is within this factor of what its noise explains.
 _FAIR_ERROR, _POOR_ERROR, _SCATTER_ALLOWANCE = 0.1, 0.25, 1.5
@@ -285,10 +284,11 @@ def on_residuals(estimate: Estimate, series: Mapping[str, FittedSeries]) -> Iter
         name, noise, each = observation.name, observation.noise, series[observation.name]
         is_given = not noise.pooled and not observation.unknowns("dispersion", estimate.values)
         if is_given and len(outliers := _outliers(each.residuals)):
-            days = (describe_day(day, estimate.problem.setting.start) for day in each.times[outliers])
+            days = (estimate.problem.setting.describe(day) for day in each.times[outliers])
+            on = on_or_at(estimate.problem.setting.model.time_unit).title()
             sizes = (f"{abs(residual):,.0f}" for residual in each.residuals[outliers])
             yield (
-                f"On {listed(days)}, {name} lies {listed(sizes)} standard deviations from the model, which "
+                f"{on} {listed(days)}, {name} lies {listed(sizes)} standard deviations from the model, which "
                 "can pull the estimates. Intervals allow for that scatter. Check the data there: blank what "
                 f"is wrong, {noise.remedy}, or use student_t noise."
             )

@@ -15,12 +15,13 @@ from jaxepi._engines.ode.accuracy import Accuracy
 from jaxepi._engines.outputs import Outputs, resolve_outputs
 from jaxepi._errors import InputError, warn
 from jaxepi._model.inputs.addresses import Address, locate_all, moved_schedules, substitute
-from jaxepi._model.inputs.calendar import DateLike, as_date, day_of, is_date
+from jaxepi._model.inputs.calendar import DateLike, as_date, day_of, describe_day, is_date
 from jaxepi._model.inputs.resolving import check_headcount, resolve_inputs
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import DAYS, Model
 from jaxepi._model.numbers import Array, brief, cast, default_float, is_traced
 from jaxepi._running.fitted import Fitted, Given, apply_addresses, expand_fit
+from jaxepi._words import time_point
 
 
 class Span(NamedTuple):
@@ -161,6 +162,10 @@ class Setting:
             address.check_shape(self.model, rows[address.name].shape[1:])
         inputs = substitute(self.inputs, self.addresses, cast({k: x[0] for k, x in rows.items()}, dtype))
         return resolve_outputs(self.model, outputs, inputs, self.times.astype(dtype), self.start)
+
+    def describe(self, time: float) -> str:
+        """A model time in words: its date, or without a start such as "day 5" or "year 5"."""
+        return describe_day(time, self.start) if self.start else time_point(time, self.model.time_unit)
 
     def check_headcount(self, rows: Mapping[str, np.ndarray]) -> None:
         """Refuse rows whose initial state does not fit into the population, before any work."""

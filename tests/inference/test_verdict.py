@@ -5,7 +5,7 @@ import datetime
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from inference.outbreaks import DATES, SETTING, counts, fit, incidence, observed, pose
+from inference.outbreaks import DATES, SETTING, UNKNOWNS, counts, fit, incidence, observed, pose
 
 import jaxepi as je
 from jaxepi._model.inputs.addresses import dating
@@ -44,6 +44,17 @@ def test_an_outlier_is_named_and_told_from_scatter_throughout():
     scattered = verdict_on(counts(random, incidence(), 0.01))
     assert "times the variance" in scattered and "standard deviations" not in scattered
     assert "good fit" not in outlier + scattered
+
+
+def test_an_outlier_is_placed_in_the_models_unit_of_time():
+    sir = je.models.sir
+    model = je.Model(
+        "yearly", compartments=sir.compartments, parameters=sir.parameters, flows=sir.flows, time_unit="years"
+    )
+    data = np.random.default_rng(0).poisson(incidence()) + 400.0 * (np.arange(len(DATES)) == 10)
+    given = SETTING | {"start": None, "starts": 8, "optimizer_steps": 0}
+    found = je.fit(model, unknowns=UNKNOWNS, observe=observed(data, noise="poisson"), **given)
+    assert "At year 11, cases lies" in " ".join(found.verdict)
 
 
 def test_a_jump_that_an_unknown_moves_is_reported_on_every_call():

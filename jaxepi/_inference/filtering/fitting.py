@@ -12,12 +12,7 @@ from jaxepi._errors import InputError, warn
 from jaxepi._inference.filtering.bootstrap import BootstrapFilter, FilterTerms
 from jaxepi._inference.filtering.iterated import ParticleEstimate, maximise, profile
 from jaxepi._inference.filtering.metropolis import Metropolis
-from jaxepi._inference.filtering.particle_filter import (
-    degeneracy,
-    draw_paths,
-    predictions,
-    reproduction_along,
-)
+from jaxepi._inference.filtering.particle_filter import collapse, draw_paths, predictions, reproduction_along
 from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.pose import pose
 from jaxepi._inference.problem.problem import Calibration
@@ -115,7 +110,7 @@ def _build_fit(estimate: ParticleEstimate) -> Fit:
     problem, box, logs, system = estimate.problem, estimate.problem.box, estimate.log_post, estimate.system
     at_best = estimate.finalists[:1], system.terms.particles, problem.calibration.seed
     found, series = system(*at_best), _series(estimate, predictions(system, *at_best))
-    faults = list(degeneracy(system, found))
+    faults = list(collapse(system, found))
     least = "poor" if not found.is_possible.all() else "fair" if faults else "good"
     quality = max(least, *(each.quality for each in series.values()), key=QUALITIES.index)
     is_near = logs > logs[0] - max(0.5, 3 * min(estimate.error, 1))

@@ -22,7 +22,7 @@ from jaxepi._inference.result import Fit
 from jaxepi._inference.uncertainty.draws import reproduction_kernel, reproduction_table
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.addresses import series_field
-from jaxepi._model.inputs.calendar import DateLike, describe_day
+from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_share
@@ -98,13 +98,13 @@ def predictions(
     return np.column_stack([column for each in columns for column in each])
 
 
-def degeneracy(system: BootstrapFilter, found: Passes) -> Iterator[str]:
-    """A sentence on where the first filter failed or degenerated, if it did."""
+def collapse(system: BootstrapFilter, found: Passes) -> Iterator[str]:
+    """A sentence on where the first filter failed or collapsed, if it did."""
     is_possible, ess, particles = found.is_possible[0], found.ess[0], system.terms.particles
     worst = ess.argmin() if is_possible.all() else is_possible.argmin()
     data = zip(system.problem.series, system.segments.data[worst], strict=True)
     values = ", ".join(f"{name} = {x:g}" for name, row in data for x in row if not np.isnan(x))
-    where = describe_day(system.ends[worst], system.problem.setting.start) + f" ({values})" * bool(values)
+    where = system.problem.setting.describe(system.ends[worst]) + f" ({values})" * bool(values)
     if not is_possible.all():
         yield (
             f"No particle could have given the data of {where}, so the likelihood is 0. In every one the "
@@ -134,7 +134,7 @@ class ParticleFilter(Printed):
         self._system, self._particles = system, system.terms.particles
         self._seed = system.problem.calibration.seed
         self._pass = found = system(_ONE, self._particles, self._seed)
-        self.log_likelihood, self._troubles = float(found.log_likelihoods[0]), list(degeneracy(system, found))
+        self.log_likelihood, self._troubles = float(found.log_likelihoods[0]), list(collapse(system, found))
         fewest = found.ess.min()
         healthy = f"Of {self._particles:,} particles, at least {fewest:,.0f} count at every observation."
         self.verdict = *(self._troubles or [healthy]), *system.problem.notes, *system.problem.remarks

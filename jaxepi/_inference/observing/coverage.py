@@ -14,7 +14,7 @@ from jaxepi._errors import InputError
 from jaxepi._inference.observing.alignment import DatedValues, read_window
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._model import PERIOD, UNIT
-from jaxepi._model.inputs.calendar import describe_day, is_dated, is_series, row_lengths
+from jaxepi._model.inputs.calendar import is_dated, is_series, row_lengths
 from jaxepi._model.inputs.schedules import numbered_by
 from jaxepi._running.setting import Setting
 
@@ -158,7 +158,7 @@ def _with_replicates(
     single = replace(observed, data=_series(days, rows.values[firsts]), covers=covers)
     found = _set_covers(name, single, DatedValues(days, rows.values[firsts]), last, setting)
     if found.data is not single.data or found.covers not in ("day", "week"):
-        repeated = describe_day(rows.days[1:][np.diff(rows.days) == 0][0], setting.start)
+        repeated = setting.describe(rows.days[1:][np.diff(rows.days) == 0][0])
         raise InputError(
             f"{name!r} has several rows for {repeated}, but only counts of a day or a week can be "
             "replicates, with no gaps filled in. Select one of the rows, or sum them, first."
@@ -275,7 +275,7 @@ def _unreported(
     if gaps is None and len(resumed) >= _FEWEST_GAPS:
         raise InputError(
             f"{len(resumed)} values of {name!r} follow a blank, the first on "
-            f"{describe_day(resumed[0], setting.start)}. If each holds the cases of the blank rows too, add "
+            f"{setting.describe(resumed[0])}. If each holds the cases of the blank rows too, add "
             'gaps = "later". If it counts only from the blank row, add gaps = "unknown".'
         )
     if not (zero & is_closed).any():
