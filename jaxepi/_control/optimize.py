@@ -1,4 +1,4 @@
-"""The public function `optimize`, and its result, which is judged on runs apart from the optimiser's."""
+"""The public function `optimize`, and its result, which is checked by runs separate from the optimiser's."""
 
 import math
 import warnings

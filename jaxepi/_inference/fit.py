@@ -14,7 +14,7 @@ from jaxepi._inference.problem.problem import Calibration, StatedProblem, or_emp
 from jaxepi._inference.problem.targets import Target
 from jaxepi._inference.result import Fit
 from jaxepi._inference.searching.search import search
-from jaxepi._inference.verdict import judge
+from jaxepi._inference.verdict import grade
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._running.fitted import Given
@@ -140,7 +140,7 @@ def fit_one(setting: Setting, calibration: Calibration) -> Fit:
     problem = pose(setting, calibration)
     for note in problem.notes:
         warn(note)
-    return judge(*search({"the fit": problem}))
+    return grade(*search({"the fit": problem}))
 
 
 def fit_regions(
@@ -219,4 +219,4 @@ def fit_regions(
         estimates = Pool(named, shared, pooled).fit()
     else:
         estimates = search({f"the fit of {name!r}": each for name, each in problems.items()})
-    return dict(zip(problems, map(judge, estimates), strict=True))
+    return dict(zip(problems, map(grade, estimates), strict=True))

@@ -114,9 +114,9 @@ class Pool:
         for n, (region, problem) in enumerate(self.problems.items()):
             strengths, axes = np.linalg.eigh(others.precision[n])
             sizes = np.sqrt(np.maximum(strengths, _FLAT))
-            root = (axes * sizes).T / self.width
-            target = axes.T @ others.score[n] / sizes * (strengths > _FLAT) + root @ self.low
-            whitening = cast((root, target), problem.setting.accuracy.dtype)
+            matrix = (axes * sizes).T / self.width
+            target = axes.T @ others.score[n] / sizes * (strengths > _FLAT) + matrix @ self.low
+            whitening = cast((matrix, target), problem.setting.accuracy.dtype)
             problem = problem.changed(priors=self._priors(problem.objective.priors, whitening))
             guess = earlier[n].point if earlier else problem.guess
             posed[f"the fit of {region}"] = replace(problem, guess=guess)

@@ -1,4 +1,4 @@
-"""Judges a fit and its residuals, and puts the judgement into words."""
+"""Grades a fit, checks its residuals, and writes the verdict."""
 
 import functools
 import itertools
@@ -50,7 +50,7 @@ _COMBINATIONS = {
 }
 
 
-def judge(estimate: Estimate) -> Fit:
+def grade(estimate: Estimate) -> Fit:
     problem, targets = estimate.problem, dict(_grade_targets(estimate))
     observed = estimate.series[: len(problem.observed)]
     series = {each.model.name: _grade_series(each, estimate.means[each.model.name]) for each in observed}
@@ -383,16 +383,16 @@ def _on_weak_unknowns(estimate: Estimate) -> Iterator[str]:
 
 def _combinations(estimate: Estimate, axes: np.ndarray, labels: np.ndarray) -> list[str]:
     """Sums, differences, products and ratios of two weak unknowns that the data determine."""
-    box, root = estimate.problem.box, estimate.jacobian @ estimate.cov_root
+    box, factor = estimate.problem.box, estimate.jacobian @ estimate.cov_root
     values, others = estimate.vector, box.join(estimate.problem.values_at(estimate.near_best))
     found = []
     with np.errstate(all="ignore"):
-        relative = np.linalg.norm(root, axis=1) / abs(values)
+        relative = np.linalg.norm(factor, axis=1) / abs(values)
         for pair in itertools.combinations(axes[:_MOST_NAMES], 2):
             first, second = sorted(pair, key=lambda axis: -values[axis])
             ranked = []
             for form, (combine, gradient) in _COMBINATIONS.items():
-                spread = np.linalg.norm(gradient(values[first], values[second]) @ root[[first, second]])
+                spread = np.linalg.norm(gradient(values[first], values[second]) @ factor[[first, second]])
                 if spread < min(_TIGHT, relative[list(pair)].min() / _TIGHTER):
                     value = combine(values[first], values[second])
                     # At one point a sum and a product can look alike. Along the whole valley they do not.

@@ -191,7 +191,7 @@ def _decay_rate(t, y, p):
         ({"limits": None}, "no cost and no limits"),
         ({"limits": {"I": np.nan}}, "must be finite"),
         ({"limits": {"I": [1, 2]}}, "must be one number, or one for each"),
-        ({"limits": {"I": (je.peak("I"), 5, 1)}}, "crossed"),
+        ({"limits": {"I": (je.peak("I"), 5, 1)}}, "reversed"),
         ({"cost": je.trajectory("I")}, "cost must be one number"),
         ({"over": {"beta": [0.2, 0.3]}}, "both drawn and controlled"),
         ({"over": {"gamma": [0.2, np.nan]}}, "include NaN"),

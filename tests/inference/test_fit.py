@@ -173,7 +173,7 @@ DATED = pd.Series(1.0, pd.date_range("2021-01-01", periods=9))
         ({"observe": {"x": je.Observed(I, stock="I")}, "days": None}, "day 0 or on day 1"),
         ({"observe": {"x": je.Observed(DATED, stock="I")}}, "Pass start="),
         ({"observe": {"x": je.Observed(DATED, stock="I")}, "start": "2020-01-01"}, "no data in the window"),
-        ({"constraints": ["beta > gamma > beta"]}, "circle"),
+        ({"constraints": ["beta > gamma > beta"]}, "form a cycle"),
         ({"optimizer": "adam"}, "optax optimiser"),
         ({"starts": 0}, "starts"),
     ],

@@ -394,7 +394,7 @@ def test_in_a_study(study, cli, no_figures):
                 },
                 "days": 8,
             },
-            "reads other days",
+            "reads values from other days",
         ),
         ({"engine": "network"}, "engine for a particle filter"),
         ({"initial": {"I": 2.5}}, "whole people"),

@@ -27,8 +27,8 @@ _KEPT = 0.2
 _LEAST_ESS = 500
 # While no run meets the ranges, a generation that needs `_COSTLY` runs a draw may stop at this smaller ESS.
 _COSTLY, _SEARCH_ESS = 10, 200
-# The tolerances have stalled if this many generations lower them by less than this share; or sooner, if
-# each fall is less than this share of the one before.
+# The tolerances have stalled if this many generations lower them by under this fraction; or sooner, if
+# each fall is less than this fraction of the one before.
 _STALL_WINDOW, _STALLED, _SLOWING = 5, 0.01, 0.7
 # A batch holds at most this many numbers.
 _MOST_NUMBERS = 1 << 22

@@ -252,7 +252,7 @@ class BootstrapFilter:
         """
         kernels = _kernels(self.propagator, local_devices()[0])
         swarm, state, offsets = self._set_up(logits, particles, seed, jitter, bounds or self.problem.bounds)
-        # The loop is compiled for each size. On a CPU, one pass would not repay that.
+        # The loop is compiled for each size. On a CPU, that is not worth it for one pass.
         may_loop = (size := (len(logits), particles)) in kernels.sizes or not is_cpu(kernels.device)
         kernels.sizes.add(size)
         if issubclass(self.propagator.engine, Exact):

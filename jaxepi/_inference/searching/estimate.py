@@ -179,7 +179,7 @@ class Estimate:
 
     @functools.cached_property
     def cov_root(self) -> np.ndarray:
-        """A square root of the covariance, `root @ root.T`. An unknown at an active bound stays near it."""
+        """A matrix L for which the covariance is `L @ L.T`. An unknown at an active bound stays near it."""
         return covariance_root(self.precision + np.diag(self.bound_gradient**2))
 
     @functools.cached_property

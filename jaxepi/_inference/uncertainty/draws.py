@@ -156,9 +156,9 @@ def _split_normal(estimate: Estimate, points: np.ndarray) -> np.ndarray:
     """
     if not (free := ~estimate.on_bound).any():
         return points
-    root = covariance_root(estimate.sandwich.precision[np.ix_(free, free)])
-    widest = np.argsort(-np.linalg.norm(root, axis=0))[:_MOST_AXES]
-    axes = root.T[widest] @ np.eye(len(free))[free]
+    factor = covariance_root(estimate.sandwich.precision[np.ix_(free, free)])
+    widest = np.argsort(-np.linalg.norm(factor, axis=0))[:_MOST_AXES]
+    axes = factor.T[widest] @ np.eye(len(free))[free]
     moves = 2 * np.vstack([-axes, axes])
     probes = (estimate.point + _SCALES[:, None, None] * moves).reshape(-1, len(free))
     losses = estimate.evaluate(_project(estimate, np.clip(probes, 0, 1)), are_draws=True).loss
@@ -167,7 +167,7 @@ def _split_normal(estimate: Estimate, points: np.ndarray) -> np.ndarray:
     deltas = np.where(_is_inside(probes).all(1) & np.isfinite(deltas), np.maximum(deltas, 0), 1e30)
     ratios = deltas.reshape(len(_SCALES), -1) / ((moves @ estimate.precision) * moves).sum(1)
     scales = np.array([np.interp(1, np.sqrt(np.maximum.accumulate(x)), _SCALES) for x in ratios.T])
-    along = np.linalg.solve(root, (points - estimate.point)[:, free].T).T[:, widest]
+    along = np.linalg.solve(factor, (points - estimate.point)[:, free].T).T[:, widest]
     moved = points + (along * (np.where(along < 0, *np.split(scales, 2)) - 1)) @ axes
     return np.where(_is_inside(moved).all(1, keepdims=True), moved, points)
 
