@@ -183,7 +183,7 @@ def _decay_rate(t, y, p):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"control": {"beta": (0.3, 0)}}, "'beta' is crossed"),
+        ({"control": {"beta": (0.3, 0)}}, "'beta' is reversed"),
         ({"control": {"beta": (0.3, 0.3)}}, "'beta' is empty"),
         ({"control": {"beta": stats.norm(0.2, 0.1)}}, "takes plain bounds"),
         ({"control": ["bta"]}, "Did you mean 'beta'"),

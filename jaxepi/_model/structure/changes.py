@@ -47,13 +47,13 @@ Changes = tuple[GatedChange, ...]
 
 def _applied(changes: Changes, t: object, y: object, p: Values) -> Array:
     """One parameter under all the changes to it, as a rate. A pytree must be in `p` as its vector."""
-    value = usual = p[changes[0].parameter]
+    value = base = p[changes[0].parameter]
     for change in changes:
-        new = usual * p[change.value] if change.multiplies else p[change.value]
+        new = base * p[change.value] if change.multiplies else p[change.value]
         if change.multiplies and change.domain not in ((0, np.inf), (-np.inf, np.inf)):
             new = jnp.clip(new, *change.domain)
         if change.among:
-            new = jnp.where(np.reshape(change.among, change.shape), new, usual)
+            new = jnp.where(np.reshape(change.among, change.shape), new, base)
         value = p[change.gate] * new + (1 - p[change.gate]) * value
     return value
 
