@@ -268,7 +268,7 @@ class _Column:
             return Times(7 * values, "numbered weeks, of which week 1 ends on day 7", False, period="week")
         if stated == "number" or not known.any():
             return Times(values, "plain numbers", dated=False)
-        if stated in DAY_ORDERS:
+        if stated in DAY_ORDERS and (values[values < 1e8] // 100 % 100 <= 31).any():  # else serial numbers
             return self._days(split_digits(values, stated))
         typical, from_zero = np.median(values[known]), values[known].min() < 10_000
         span = shortest_span(values[known])

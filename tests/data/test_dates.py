@@ -172,7 +172,7 @@ def test_days_written_as_one_number_follow_the_stated_order(read, order, pattern
 
 
 @pytest.mark.parametrize("order", ["dmy", "mdy", "ymd"])
-@pytest.mark.parametrize("first", [43904, 1584144000, 202040, 1])
+@pytest.mark.parametrize("first", [202040, 1])
 def test_numbers_that_do_not_fit_the_stated_order_are_refused(read, order, first):
     with pytest.raises(InputError, match="`date_format`"):
         read(table("date", first, first + 1), date_format=order)
@@ -193,3 +193,9 @@ def test_serial_numbers_weeks_and_months_that_also_spell_days(read):
 def test_a_wide_table_with_no_numbers_says_so(read, text):
     with pytest.raises(InputError, match="No rows of dates and numbers"):
         read(text.format("country,2020-03-01,2020-03-02,2020-03-03"))
+
+
+@pytest.mark.parametrize("order", ["dmy", "mdy", "ymd"])
+@pytest.mark.parametrize("days", [(43904, 43905), (1584144000, 1584230400)])
+def test_a_stated_order_leaves_serial_numbers_that_spell_no_date(read, order, days):
+    assert list(read(table("date", *days), date_format=order)) == ["2020-03-14", "2020-03-15"]
