@@ -241,7 +241,7 @@ def optimize(
         budget: The most effort that may be spent.
         every: The days for which each value of the control holds.
         during: When the policy may act, as `(from, until)` in days or as its first and last date.
-            By default throughout; but in a run that outlasts a `Fit`, from where its data end.
+            By default throughout; but in a run that outlasts a `Fit`'s data, from where they end.
         over: Uncertain inputs, as in `sweep` or from `Fit.draws`. One schedule then keeps to the limits
             in every draw, at the least mean cost. The verdict says how often it fails in fresh draws.
         draws: With a `Fit`, that many draws of its unknowns are used as `over`, or are crossed with it.
@@ -269,8 +269,8 @@ def optimize(
         warnings.simplefilter("ignore", JaxepiWarning)
         plain, design = plan_runs(setting, over, draws, seed)
     last = len(plain.times) - 1
-    if during is None and fitted and fitted.days <= last - 1:
-        during = math.ceil(fitted.days), last
+    if during is None and fitted and fitted.data_end <= last - 1:
+        during = math.ceil(fitted.data_end), last
     acting = as_window(during, last, plain.start)
     controls = parse_controls(model, plain.inputs, control, acting)
     for address in plain.addresses:

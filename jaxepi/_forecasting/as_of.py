@@ -313,10 +313,13 @@ def read_places(call: ForecastCall) -> list[ForecastTerms]:
         call = call.changed(start=min(filter(None, starts), default=None))
     places = call.each_region(regions, _place, allowed)
     first = next(iter(places.values()))
-    if not first.is_tracked:
-        raise InputError("Regions are forecast by tracking. Give drift or a window, or leave out unknowns.")
     for name, place in places.items():
         place.region = name
+        if not place.is_tracked:
+            raise InputError(
+                f"Regions are forecast by tracking, but {name!r} would get a plain fit. Give drift or a "
+                "window, or leave out unknowns."
+            )
         if list(place.observe) != list(first.observe):
             raise InputError(
                 f"Every region needs the same series, but {name!r} has others. A series may be blank."

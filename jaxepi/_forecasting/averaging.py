@@ -41,11 +41,20 @@ def _by_week(rows: DatedValues, last: float, first: float, is_weekly: bool) -> n
 
 def borrow(places: Sequence[Projection], name: str, origin: int) -> None:
     """Average each place's draws of one series with the autoregression on all places, in place."""
-    is_weekly, days = name in places[0].terms.weekly, places[0].drawn[origin].series[name].target.days
+    targets = ((name in x.terms.weekly, tuple(x.drawn[origin].series[name].target.days)) for x in places)
+    for is_weekly, days in dict.fromkeys(targets):
+        _borrow_for(places, name, origin, is_weekly, np.array(days))
+
+
+def _borrow_for(
+    places: Sequence[Projection], name: str, origin: int, is_weekly: bool, days: np.ndarray
+) -> None:
+    """`borrow`, for those of the places whose forecasts are of these `days`."""
     each_week, rows = 1 if is_weekly else _WEEK, [x.terms.known(name, origin) for x in places]
     last, weeks = days[0] - (_WEEK if is_weekly else 1), len(days) // each_week
     first = min(each.days[~np.isnan(each.values)].min(initial=last) for each in rows)
-    counts = np.column_stack([_by_week(each, last, first, is_weekly) for each in rows])
+    pairs = zip(places, rows, strict=True)
+    counts = np.column_stack([_by_week(each, last, first, name in x.terms.weekly) for x, each in pairs])
     people = np.array([each.people for each in places])
     if not weeks or (quantiles := next_weeks(counts, people, weeks)) is None:
         return

@@ -308,12 +308,13 @@ def _forecast_places(places: Sequence[ForecastTerms], origins: Sequence[int]) ->
     earlier = {origin: past_origins(places, origin) for origin in origins if terms.combine}
     every = sorted(set(origins).union(*earlier.values()))
     found = track_all(places, every) if terms.is_tracked else [refit_all(terms, every)]
-    # Running totals and counts over uneven intervals are left as the model has them.
-    for name in (name for name, each in terms.observe.items() if each.covers not in ("total", "interval")):
+    for name in terms.observe:
+        # Running totals and counts over uneven intervals are left as the model has them.
+        counts = [each for each in found if each.terms.observe[name].covers not in ("total", "interval")]
         for origin in every if terms.borrow else ():
-            borrow(found, name, origin)
+            borrow(counts, name, origin)
         if terms.combine:
-            combine(found, name, earlier)
+            combine(counts, name, earlier)
     for each in found:
         each.drawn = {origin: each.drawn[origin] for origin in origins}
     return found

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
 from jaxepi._batching.workers import Workers
-from jaxepi._errors import InputError, unknown_name
+from jaxepi._errors import InputError
 from jaxepi._inference.problem.problem import Calibration
-from jaxepi._model.numbers import brief
-from jaxepi._running.fitted import Given
+from jaxepi._model.numbers import brief, require_known
+from jaxepi._running.fitted import Given, by_stratum
 from jaxepi._running.setting import Integration, Setting, Span
 
 Name = TypeVar("Name")
@@ -51,6 +51,14 @@ class FitCall:
             **among(vars(self)),
         )
 
+    def _merged(self, key: str, common: Any, own: Any) -> object:
+        """A region's argument. A mapping adds to the common one, and sets a parameter stratum by stratum."""
+        if key in ("unknowns", "roughness") and isinstance(common, str | list | tuple):
+            common = dict.fromkeys([common] if isinstance(common, str) else common)
+        if not (key in _MERGED and isinstance(common, Mapping) and isinstance(own, Mapping)):
+            return own
+        return {**common, **(by_stratum(self.given.model, own) if key == "parameters" else own)}
+
     def each_region(
         self, regions: Mapping[Name, object], read: Callable[[Self], Result], allowed: Sequence[str]
     ) -> dict[Name, Result]:
@@ -64,13 +72,8 @@ class FitCall:
             try:
                 if not isinstance(arguments, Mapping):
                     raise InputError(f"Give its arguments as a mapping, not as {brief(arguments)}.")
-                changes = dict(arguments)
-                for key, value in arguments.items():
-                    if key not in allowed:
-                        raise unknown_name("argument", key, allowed)
-                    usual = common[key]
-                    if key in _MERGED and isinstance(usual, Mapping) and isinstance(value, Mapping):
-                        changes[key] = {**usual, **value}
+                require_known("argument", arguments, allowed)
+                changes = {key: self._merged(key, common[key], value) for key, value in arguments.items()}
                 found[name] = read(self.changed(**changes))
             except InputError as error:
                 raise InputError(f"Region {name!r}: {error}") from None

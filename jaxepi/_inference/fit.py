@@ -178,7 +178,7 @@ def fit_regions(
 
     Args:
         regions: For each name, the arguments of `fit` in which it differs, such as `observe`.
-            A mapping adds to the common one.
+            A mapping adds to the common one, and anything else replaces it.
         shared: Unknowns that have one value in all regions.
         pooled: Unknowns that differ between regions, but are shrunk toward each other (partial pooling),
             more so where data are weak. Their spread is learned, or given, as in `{"beta": 0.1}`: a standard

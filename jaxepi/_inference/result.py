@@ -232,10 +232,12 @@ class Fit:
     def _fitted(self) -> Fitted:
         """The model, its setting and the draws: all that `simulate`, `sweep` and the like need of a fit."""
         setting = self._problem.setting
-        given = dict(setting.parameters or {}), dict(as_initial(setting.initial))
+        given = dict(setting.parameters or {}), dict(as_initial(setting.initial)), setting.population
         estimates = {address.name: self._estimate.values[address.name] for address in setting.addresses}
-        window, is_poor = (self.start, float(setting.times[-1])), self.quality == "poor"
-        return Fitted(setting.model, *given, setting.population, *window, estimates, self._draw, (), is_poor)
+        days = float(setting.times[-1])
+        data_end = max((float(each.times.max()) for each in self.series.values()), default=days)
+        window, is_poor = (self.start, days, data_end), self.quality == "poor"
+        return Fitted(setting.model, *given, *window, estimates, self._draw, (), is_poor)
 
     def _draw(self, n: int, seed: int, method: str | None = None) -> dict[str, np.ndarray]:
         return self._problem.values_at(self._points(n, seed, method))

@@ -56,7 +56,8 @@ class Fitted:
 
     Attributes:
         parameters, initial, population: As the fit was given them.
-        days: The length of the fitted period. Scenarios begin at its end.
+        days: The length of the fitted period.
+        data_end: The time of the last value that was fitted, or else `days`. Scenarios begin there.
         estimates: The point estimate of each of the model's unknowns.
         draw: `None` for a folder that holds no draws.
         overrides: The inputs that the caller of the analysis has set.
@@ -68,6 +69,7 @@ class Fitted:
     population: object
     start: datetime.date | None
     days: float
+    data_end: float
     estimates: Mapping[str, Any]
     draw: Draw | None
     overrides: tuple[str, ...] = ()
@@ -145,6 +147,17 @@ class Given(NamedTuple):
     fitted: Fitted | None = None
 
 
+def by_stratum(model: object, parameters: Mapping[str, Any]) -> dict[str, object]:
+    """`parameters`, with addresses for a value that names only some strata. The others then keep theirs."""
+    found: dict[str, object] = {}
+    for name, value in parameters.items():
+        if isinstance(model, Model) and is_partial(model, name, value):
+            found |= as_addresses(model, name, value)
+        else:
+            found[name] = value
+    return found
+
+
 def expand_fit(call: Given, whole_people: bool = False) -> Given:
     """Replace a fit by its model, and fill in the inputs that the call leaves out from the fit."""
     fitted = getattr(call.model, "_fitted", None)
@@ -153,10 +166,7 @@ def expand_fit(call: Given, whole_people: bool = False) -> Given:
     if fitted.is_poor:
         warn("These results rest on a poor fit, so do not rely on them. See its verdict.")
     model, fitted = fitted.model, fitted.rounded() if whole_people else fitted
-    explicit = dict(as_mapping(call.parameters, "parameters", "{'beta': 0.3}"))
-    # Strata that are not named keep the fit's values.
-    for name in [name for name, value in explicit.items() if is_partial(model, name, value)]:
-        explicit |= as_addresses(model, name, explicit.pop(name))
+    explicit = by_stratum(model, as_mapping(call.parameters, "parameters", "{'beta': 0.3}"))
     initial = as_initial(call.initial)
     placed = {initial_compartment(model, name) for name in initial}
     replaced = {
@@ -222,6 +232,7 @@ def apply_addresses(
     inputs = resolve_inputs(
         model, touched, initial, population, start, horizon, (*model.parameters, *addressed, _ANY_INITIAL)
     )
+    unset = {name: np.ones(model._shapes.get(name, model._shape), bool) for name in bases - plain.keys()}
     for name, value in addressed.items():
         address, dated = locate(model, inputs, name), dating(model, plain, start, name)
         if dated and not is_traced(value) and any(map(is_date, np.ravel(np.array(value, object)))):
@@ -231,7 +242,11 @@ def apply_addresses(
         if isinstance(value, np.ndarray):
             require_within(value, address.domain, f"Parameter {name!r}")
         inputs = address.set(inputs, value)
+        if address.part == "parameter" and address.key in unset:
+            unset[address.key][address._slices] = False
     for name in bases & set(model.parameters):
+        if name in unset and unset[name].any() and model.parameters[name].default is None:
+            raise InputError(f"Parameter {name!r} has no default, so each of its elements needs a value.")
         plain[name] = value = inputs.parameters[name]
         if isinstance(value, Schedule) and not is_traced(value.times) and not value._ordered(value.times):
             raise InputError(f"The times of {name!r} must increase, but they would be {value.times}.")

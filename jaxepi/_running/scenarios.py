@@ -184,7 +184,7 @@ def with_scenarios(
     """The setting with the scenarios' measures added, and the parsed scenarios."""
     if scenarios is None:
         return setting, {}
-    origin = setting.fitted.days if setting.fitted else 0
+    origin = setting.fitted.data_end if setting.fitted else 0
     setting, plain = with_measures(setting, _checked(scenarios), origin)
     found = read_scenarios(plain, setting.varying(varied), origin)
     for name in varied:

@@ -1,5 +1,6 @@
 """A fit from its folder: for `read_fit`, and for `--fitted`, which is the same with a study's own inputs."""
 
+import contextlib
 import json
 import math
 import os
@@ -15,7 +16,7 @@ import pydantic
 
 from jaxepi._engines.run import Run
 from jaxepi._errors import InputError, SolverError, warn
-from jaxepi._model.inputs.calendar import as_date, day_of, series_days
+from jaxepi._model.inputs.calendar import as_date, series_days
 from jaxepi._model.inputs.resolving import as_mapping, initial_compartment, is_rule
 from jaxepi._model.inputs.schedules import Schedule, Smooth
 from jaxepi._model.model import Model, require_model
@@ -124,16 +125,19 @@ class FitRecord(pydantic.BaseModel, defer_build=True):
             raise InputError(f"{self.path} is damaged: its draws do not match its estimates. Fit again.")
         return StoredDraws(rows, count)
 
-    def window(self) -> float:
-        """The days that were fitted; NaN if the folder does not tell."""
-        try:
-            if days := self.days or self.study.get("days"):
-                return float(days)
-            start = self.study.get("start") and as_date(self.study["start"], "start")
-            last = self.study.get("end") or pd.read_csv(self.path.with_name("fit.csv"))["time"].max()
-            return day_of(last[:10], start, "end") if start else float(last)
-        except (OSError, ValueError, KeyError, TypeError):
-            return math.nan
+    def window(self) -> tuple[float, float]:
+        """The days that were fitted, and the time at which the data end. NaN if the folder does not tell."""
+        days = data_end = math.nan
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            days = self.days or float(self.study.get("days") or self._time(self.study["end"]))
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            data_end = self._time(pd.read_csv(self.path.with_name("fit.csv"))["time"].max())
+        return data_end if math.isnan(days) else days, days if math.isnan(data_end) else data_end
+
+    def _time(self, moment: Any) -> float:
+        if start := self.study.get("start"):
+            return (pd.Timestamp(moment) - pd.Timestamp(as_date(start, "start"))) / pd.Timedelta(days=1)
+        return float(moment)
 
     def is_run_of(self, fitted: Fitted) -> bool | None:
         """Whether these inputs give the run that the fit stored; `None` if that is gone or was changed.
@@ -218,7 +222,7 @@ def read_fit(
         study = _study_of(record, model, series, rules)
     except (KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged: the inputs of its fit are missing. Fit again.") from None
-    fitted = study.adopt(record.estimates, record.window(), record.stored_draws())
+    fitted = study.adopt(record.estimates, *record.window(), record.stored_draws())
     is_same = record.is_run_of(fitted)
     # Without its run, the result of an earlier release can still name a model of the catalogue.
     if is_same is None and (record.inputs or catalogue().get(record.study.get("model", "")) != model):
@@ -279,7 +283,7 @@ def adopt_fit(place: Path, study: Study) -> None:
     is_in_doubt = has_code or has_series or record.verb not in record.study
     try:
         study.parameters |= {k: x for k, x in _spreads(record).items() if k in study.model.parameters}
-        fitted = study.adopt(record.estimates, record.window(), draws)
+        fitted = study.adopt(record.estimates, *record.window(), draws)
         is_same = record.is_run_of(fitted) if edits or is_in_doubt else True
     except InputError:
         if not edits:

@@ -17,7 +17,7 @@ from jaxepi._errors import InputError, meant, unknown_name
 from jaxepi._model.inputs.calendar import has_dates
 from jaxepi._model.inputs.resolving import ENDEMIC, is_rule
 from jaxepi._model.model import Model
-from jaxepi._running.fitted import Draw, Fitted, apply_addresses
+from jaxepi._running.fitted import Draw, FitLike, Fitted, apply_addresses
 from jaxepi._running.random_factors import with_random_factors
 from jaxepi._running.setting import days_until
 from jaxepi._studies import schema, verbs
@@ -226,15 +226,21 @@ class Study:
             return value.argument(self, name)
         return {key: self.argument(x, key) for key, x in value.items()} if isinstance(value, dict) else value
 
-    def adopt(self, estimates: Mapping[str, object], days: float = 0, draw: Draw | None = None) -> Fitted:
+    def adopt(
+        self, estimates: Mapping[str, object], days: float = 0, data_end: float = 0, draw: Draw | None = None
+    ) -> Fitted:
         """Put a fit's values, named as its unknowns, in place of the study's own. See `Fitted`."""
         given = self.parameters | dict(estimates), self.people["initial"], self.people.get("population")
         self.parameters, initial, population = apply_addresses(self.model, *given, self.start, 0)
         self.people, self.estimates = {"initial": initial, "population": population}, dict(estimates)
         self.fitted = Fitted(
-            self.model, self.parameters, initial, population, self.start, days, estimates, draw
+            self.model, self.parameters, initial, population, self.start, days, data_end, estimates, draw
         )
         return self.fitted
+
+    def continue_from(self, fit: FitLike) -> None:
+        fitted = fit._fitted
+        self.adopt(fitted.estimates, fitted.days, fitted.data_end, fitted.draw)
 
     def series(self, column: Column) -> pd.Series:
         """A series from the study's data, multiplied and divided as asked."""

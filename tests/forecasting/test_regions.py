@@ -216,3 +216,27 @@ def test_a_missed_report_is_left_out_and_named(seasons):
     said = " ".join(found.verdict)
     assert "east: A week with next to no counts" in said
     assert "east: The latest value is missing" in said
+
+
+def test_the_order_of_unlike_regions_changes_no_forecast():
+    days = pd.date_range("2021-01-02", periods=217)
+    means = (300 * np.exp(0.8 * np.sin(np.arange(217) / 20 + phase)) for phase in range(3))
+    daily, summed, by_week = (pd.Series(np.random.default_rng(0).poisson(x), days) for x in means)
+    observed = {
+        "daily": je.Observed(daily[:210], flow="infection"),
+        "total": je.Observed(summed[:210].cumsum(), flow="infection", covers="total"),
+        "weekly": je.Observed(by_week[:210].rolling(7).sum()[6::7], flow="infection", covers="week"),
+    }
+    found = []
+    for order in list(observed), list(observed)[::-1]:
+        places = {name: {"observe": {"cases": observed[name]}} for name in order}
+        ahead = je.forecast(je.models.sir, {"gamma": 0.1}, regions=places, population=1e7, horizon=7, n=200)
+        found.append([np.median(ahead.draws["unchanged"][f"cases[{name}]"][:, -1]) for name in observed])
+    np.testing.assert_allclose(*found, rtol=0.02)
+    assert found[0][1] == pytest.approx(summed.sum(), rel=0.01)
+
+
+def test_a_later_region_with_unknowns_of_its_own_does_not_lose_its_tracking(seasons):
+    places = regions(seasons, west={"unknowns": {"gamma": (0.1, 0.5)}})
+    with pytest.raises(je.InputError, match="'west' would get a plain fit"):
+        je.forecast(je.models.seir, regions=places)

@@ -116,3 +116,14 @@ def test_a_study_shares_and_pools(study, no_figures):
     assert [each["parameters"] for each in found.values()] == [
         pytest.approx(x.parameters, 1e-3) for x in expected
     ]
+
+
+def test_a_region_adds_to_a_list_of_unknowns_and_to_the_values_of_other_strata():
+    model = je.models.sir.stratify("age", ["young", "old"])
+    people = {"initial": {"I": [10, 10]}, "population": [6e4, 3e4], "days": 40}
+    truth = je.simulate(model, {"beta": 0.4, "gamma": [0.2, 0.15]}, **people).flows["infection"].sum(-1)
+    region = {"parameters": {"gamma": {"old": 0.15}}, "unknowns": {"initial.I[old]": (1, 50)}}
+    observe = {"cases": je.Observed(truth, flow="infection", covers="day")}
+    common = {"gamma": {"young": 0.2, "old": 0.1}}
+    fits = je.fit_regions(model, common, regions={"a": region}, unknowns=["beta"], observe=observe, **people)
+    assert fits["a"].parameters == pytest.approx({"beta": 0.4, "initial.I[old]": 10}, rel=1e-3)

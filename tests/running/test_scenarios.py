@@ -187,3 +187,26 @@ def test_a_model_of_states_alone_takes_new_values_and_addresses():
     assert_allclose(je.simulate(model, {"initial.V": 2}, days=3)["V"][-1], 2 * np.exp(-1.5), 1e-5)
     with pytest.raises(je.InputError, match="only states"):
         je.simulate(model, {"population": 2}, days=3)
+
+
+@pytest.mark.parametrize("start", [None, "2021-01-01"])
+def test_scenarios_begin_where_the_data_end_in_a_longer_window(tmp_path, start):
+    city = CITY | {"start": start}
+    counts = np.round(je.simulate(SIR, {"beta": 0.3, "gamma": 0.1}, **city).flows["infection"])[:40]
+    counts = pd.Series(counts, pd.date_range("2021-01-02", periods=40) if start else range(1, 41))
+    observe = {"cases": je.Observed(counts, flow="infection", noise="poisson", covers="day")}
+    fit = je.fit(SIR, {"gamma": 0.1}, unknowns=["beta"], observe=observe, starts=4, **city)
+    beta = fit.parameters["beta"]
+    expected = cases_of(SIR, {"beta": je.Piecewise([40], [beta, beta / 2]), "gamma": 0.1}, **city)
+    fit.save(tmp_path / "fit", intervals="laplace", draws=10)
+    for each in fit, je.read_fit(tmp_path / "fit", SIR):
+        assert_allclose(cases_in(each, {"beta": {"multiply": 0.5}}), expected, 1e-5)
+
+
+def test_addresses_must_cover_a_parameter_that_has_no_default():
+    model = je.Model("m", SIR.compartments, {"beta": je.Parameter(), "gamma": 0.1}, SIR.flows)
+    ages = model.stratify("age", ["young", "old"])
+    with pytest.raises(je.InputError, match="no default"):
+        je.simulate(ages, {"beta[old]": 0.1}, **TOWN)
+    found = cases_of(ages, {"beta[old]": 0.1, "beta[young]": 0.3}, **TOWN)
+    assert_allclose(found, cases_of(ages, {"beta": [0.3, 0.1]}, **TOWN))

@@ -114,7 +114,7 @@ class AbcResult:
                 "over=result.draws(n)."
             )
         given = dict(setting.parameters or {}), dict(as_initial(setting.initial)), setting.population
-        window = setting.start, float(setting.times[-1])
+        window = setting.start, float(setting.times[-1]), float(setting.times[-1])
         estimates = {name: np.asarray(value) for name, value in self.parameters.items()}
         return Fitted(setting.model, *given, *window, estimates, self._draw, is_poor=not self.converged)
 

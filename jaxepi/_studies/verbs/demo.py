@@ -49,7 +49,7 @@ def run_demo(study: Study, _: DemoSection) -> Outcome:
     """Fit the synthetic outbreak, and sweep isolation from the fit."""
     fitted = study.call(je.fit, study.section("fit"))
     inputs = fixed_inputs(study, fitted.parameters)
-    study.adopt(fitted._fitted.estimates, fitted._fitted.days, fitted._fitted.draw)
+    study.continue_from(fitted)
     section = study.section("sweep")
     at_estimate, table = (
         sweep.compute(study, section, draws, section.outputs).rename({section.varied[0]: _LEVEL})

@@ -91,14 +91,14 @@ def provide_draws(study: Study, count: int | None) -> tuple[int | None, list[Blo
     if study.fitted is None:
         if study.keys_of("abc", "unknowns") and not study.keys_of("fit", "unknowns"):
             found = study.section("abc").sampled(study)
-            study.adopt(found._fitted.estimates, found._fitted.days, found._fitted.draw)
+            study.continue_from(found)
             return count, [Heading("The posterior behind the draws"), Text(" ".join(found.verdict))]
         if not (study.problem or study.keys_of("fit", "unknowns")):
             raise InputError("Drawing needs a [fit] table in the study, or a fit's folder as --fitted.")
         fit = study.call(je.fit, study.section("fit"))
         if fit.quality == "poor":
             warn("The fit behind the draws is poor, so the result rests on it.")
-        study.adopt(fit._fitted.estimates, fit._fitted.days, fit._fitted.draw)
+        study.continue_from(fit)
         return count, [Heading("The fit behind the draws"), Text(" ".join(fit.verdict)), *against_data(fit)]
     stored = getattr(study.fitted.draw, "size", count) if study.fitted.draw else 0
     if stored < count:
