@@ -29,7 +29,7 @@ _SERIES_BELOW = 1e-4
 DAYS = "days"
 _MAPPINGS = "parameters", "flows", "states", "derived", "initial", "events"
 # The attributes that operations such as `stratify` fill.
-_STRUCTURE = "strata", "_groups", "_shapes", "_switches", "_measures", "_strains", "_changes"
+_STRUCTURE = "strata", "_groups", "_shapes", "_switches", "_measures", "_strains", "_routes", "_changes"
 _PARTS = "name", "compartments", *_MAPPINGS, "expects", "doc", "time_unit", "_descriptions", "_clock"
 
 
@@ -122,6 +122,8 @@ class Model:
     _measures: Mapping[str, Measure]
     # The strains that `with_strains` made, each with the name of one of its infected compartments.
     _strains: Mapping[str, str]
+    # For each compartment of a strain, which copy of each former compartment its people would enter.
+    _routes: Mapping[str, Mapping[str, str]]
     # The parameters that scenarios change, each with its changes.
     _changes: Mapping[str, Changes]
     # The time step of a discrete-time model; `None` in continuous time.
@@ -189,6 +191,8 @@ class Model:
         # The parameters that hold the doses of `vaccinate` or the cases of `import_cases`, with a flow.
         shared = ((flow._sharing, flow) for flow in self.flows.values())
         self._daily_totals = {each.amount or "": flow for each, flow in shared if each and each.is_daily}
+        # The parameters that are totals, such as births or doses, with how each is shared.
+        self._totals = {x._sharing.amount: x._sharing for x in self.flows.values() if x._sharing}
         self._triggers = {name: measure for name, measure in self._measures.items() if measure.conditions}
         # The outputs that count the days of each intervention, for all strata at once.
         taken = [*self._variables, *self.derived, *self.flows, *self._groups]

@@ -244,9 +244,8 @@ def _change(setting: Setting, name: str, value: object, what: str) -> Change:
     if isinstance(value, Mapping) and not model.strata and name not in model._trees:
         raise unknown_name("key", next((key for key in value if key != "multiply"), ""), ["multiply"], what)
     new = _resolve_value(setting, name, value, what)
-    for flow in model.flows.values():
-        if flow._sharing and flow._sharing.amount == name:
-            flow._sharing.require_total(np.shape(at_one_time(new)))
+    if name in model._totals:
+        model._totals[name].require_total(np.shape(at_one_time(new)))
     return Change(new, False, named_strata(model, value) if is_partial(model, name, value) else None)
 
 

@@ -222,3 +222,48 @@ def test_a_plain_step_fails_if_it_overdraws():
 def test_mistakes_are_named(mistake, message):
     with pytest.raises(je.InputError, match=message):
         mistake()
+
+
+@pytest.mark.parametrize(
+    "measure",
+    [
+        lambda model: model.move("E", "I", at=[20, 90], share=0.5),
+        lambda model: model.move("I", "S", at=[20, 90], share=0.5),
+        lambda model: model.move(["E", "I"], "R", at=90, people=500),
+        lambda model: model.vaccinate(20, source="I", target="R", start=30),
+    ],
+)
+def test_people_whom_a_measure_moves_keep_their_strain_and_history(measure):
+    def with_strains(model):
+        return model.with_strains(["wild", "delta"], cross_immunity=0.3, arrivals={"delta": 30}, cases=200)
+
+    models = with_strains(measure(je.models.seir)), measure(with_strains(je.models.seir))
+    given = {"initial": {"I": 100}, "population": 1e5, "days": 200}
+    before, after = (je.simulate(each, {"beta": 0.5, "gamma": 0.2}, **given) for each in models)
+    for name in models[0].compartments:
+        np.testing.assert_allclose(after[name], before[name], 1e-5, 1e-3)
+    alone = measure(je.models.seir.with_strains(["wild", "delta"], cross_immunity=0.3))
+    run = je.simulate(alone, {"beta": 0.5}, **given | {"initial": {"I_delta": 100}})
+    assert not run["I_wild"].any()
+
+
+def test_a_number_of_people_is_not_repeated_along_another_axis():
+    model = je.models.sir.stratify("age", ["young", "old"]).stratify("sex", ["f", "m"])
+    given = {"population": np.full((2, 2), 1e4), "days": 10}
+    by_stratum = model.vaccinate({"old, f": 60, "old, m": 40})
+    assert je.simulate(by_stratum, **given)["V"][-1].sum() == pytest.approx(1000)
+    for call in (
+        lambda: model.vaccinate({"old": 100}),
+        lambda: model.import_cases("I", {"old": 3}),
+        lambda: model.move("S", "R", at=5, people={"old": 100}),
+        lambda: je.simulate(by_stratum, {"vaccination_per_day": {"old": 100}}, **given),
+    ):
+        with pytest.raises(je.InputError, match="'old' names 2 strata"):
+            call()
+
+
+def test_a_total_from_several_compartments_holds_when_they_are_split():
+    model = je.models.seir.move(["E", "I"], "R", at=1, people=500)
+    for each in model, model.split("E", 2), model.split("E", 2).split("I", 3):
+        run = je.simulate(each, initial={"E": 1000, "I": 1000}, population=1e5, days=2)
+        assert run.flows["move"].sum() == pytest.approx(500)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeGuard, Union
 
 import jax.numpy as jnp
@@ -262,9 +263,23 @@ def is_partial(model: "Model", name: str, value: object) -> bool:
     return not (is_time_series(model, value, f"Parameter {name!r}") or named_strata(model, value).all())
 
 
-def as_addresses(model: Layout, name: str, value: "Mapping[object, object]") -> dict[str, object]:
+def as_addresses(model: "Model", name: str, value: "Mapping[object, object]") -> dict[str, object]:
     """The entries of a value that is given by label, under names such as `beta[old]`."""
+    if name in model._totals:
+        require_single_strata(model, name, value)
     return {f"{name}[{','.join(labels)}]": entry for labels, entry in _entries(model, value)}
+
+
+def require_single_strata(model: Layout, total: str, value: object) -> None:
+    """Refuse a number of people under a label of several strata. It could be for each, or for all."""
+    if _is_by_label(value, model) and not is_time_series(model, value, f"Parameter {total!r}"):
+        for labels, entry in _entries(model, value):
+            count = np.ones(model._shape)[select(model, labels)].size
+            if count > 1 and isinstance(entry, Real) and entry:
+                raise InputError(
+                    f"{total!r} counts people, and {', '.join(labels)!r} names {count} strata. Name a label "
+                    "on every axis. For strata to share one number, give the intervention among=."
+                )
 
 
 def require_every_stratum(model: Layout, values: Sequence[object], problem: str, remedy: str) -> None:

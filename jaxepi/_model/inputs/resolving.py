@@ -19,6 +19,7 @@ from jaxepi._model.inputs.labels import (
     is_time_series,
     per_stratum,
     require_every_stratum,
+    require_single_strata,
 )
 from jaxepi._model.inputs.schedules import InputUse, Schedule, from_series
 from jaxepi._model.inputs.state import (
@@ -160,6 +161,8 @@ def _resolve_parameter(model: Model, name: str, given: object, use: InputUse) ->
     elif shaped:
         value = in_strata_order(model, given, what, shaped)
     else:
+        if name in model._totals:
+            require_single_strata(model, name, given)
         value = per_stratum(model, given, what, others=model.parameters[name].default)
     values = value.values if isinstance(value, Schedule) else value
     check_shape(model, name, values.shape[1:] if isinstance(value, Schedule) else values.shape)

@@ -19,7 +19,7 @@ from jaxepi._model.inputs.labels import as_mapping, in_label_order
 from jaxepi._model.numbers import Array, as_count, as_floats, brief, is_traced, require_known
 from jaxepi._model.parameter import Parameter, fraction
 from jaxepi._model.structure.draft import Draft
-from jaxepi._model.structure.sharing import with_sharing
+from jaxepi._model.structure.sharing import with_divided_source
 from jaxepi._model.views import State, Values
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ def split(self: "Model", compartment: str, stages: int, *, exits: Sequence[str] 
             for stage, following in pairwise(chain):
                 draft.add_flows(f"{name}_{stage}", {stage: Progression(stage, following, rate, exit=name)})
             continue
-        flow = with_sharing(flow, stages=chain)
+        flow = with_divided_source(flow, chain)
         ends = {stage: stage if flow.target == compartment else flow.target for stage in chain}
         draft.divide_flow(name, {stage: flow._between(stage, end) for stage, end in ends.items()})
     return draft.finish()
@@ -334,7 +334,7 @@ class _Copier:
             if histories:
                 labelled = {self._label(each, histories): each for each in histories}
                 # All copies of a total draw on one stock.
-                flow = with_sharing(flow, stages=tuple(self._place(flow.source, each) for each in histories))
+                flow = with_divided_source(flow, (self._place(flow.source, each) for each in histories))
                 draft.divide_flow(name, {key: self._copy(name, flow, x, key) for key, x in labelled.items()})
                 of_strain |= {f"{name}_{key}": each.strain for key, each in labelled.items()}
             elif flow.target in self.histories:
@@ -344,6 +344,10 @@ class _Copier:
             if subset and subset != (f"{name}_{strain}",):
                 draft.groups[f"{name}_{strain}"] = subset
         kept = [x for x in model.expects if not set(self.varied) & set(itertools.chain(*parse_ordering(x)))]
-        return draft.finish(
-            expects=tuple(kept), _strains={x: f"{self.first.target}_{x}" for x in self.strains}
-        )
+        routes = {
+            self._place(name, each): {x: self._place(x, each) for x in (*self.histories, self.first.source)}
+            for name, histories in self.histories.items()
+            for each in histories
+        }
+        strains = {x: f"{self.first.target}_{x}" for x in self.strains}
+        return draft.finish(expects=tuple(kept), _strains=strains, _routes=routes)

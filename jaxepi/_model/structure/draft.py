@@ -67,6 +67,14 @@ class Draft:
         require_known(of, listed, valid, f"model {self.name!r}")
         return list(dict.fromkeys(member for name in listed for member in self.groups.get(name, [name])))
 
+    def entry(self, source: str | None, target: str) -> str:
+        """The compartment of `target` that people enter: the first, or that of their strain and history."""
+        members = self.members([target])
+        for former, copy in self.model._routes.get(source or "", {}).items():
+            if members == [former] or (copy in members and members[0] in self.members([former])):
+                return copy
+        return members[0]
+
     def chosen(self, among: object) -> np.ndarray | None:
         """Which strata a label, or a list of them, names."""
         if among is None:

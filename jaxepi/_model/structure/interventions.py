@@ -15,7 +15,7 @@ from jaxepi._model.checks import require_name
 from jaxepi._model.events import Condition, Measure, Summand
 from jaxepi._model.flows import Flow, Infection, Product, Pulse, Rate
 from jaxepi._model.inputs.calendar import as_times
-from jaxepi._model.inputs.labels import select
+from jaxepi._model.inputs.labels import require_single_strata, select
 from jaxepi._model.inputs.schedules import at_one_time
 from jaxepi._model.numbers import Array, brief, is_traced, require_known
 from jaxepi._model.parameter import Parameter, fraction
@@ -170,7 +170,7 @@ def move(
     draft, name = Draft(self), require_name(name, "an intervention")
     sources = [] if source is None else draft.members(source)
     stays = to is not None and target == source
-    entry = None if target is None or stays else draft.members([target])[0]  # type: ignore[list-item]
+    entries = {x: x if stays else _entry(draft, x, target) for x in sources or (None,)}
     if _is_condition(at) or review is not None or lag is not None:
         _add_measure(draft, name, at, None, suffix="at", review=review, lag=lag)
         when = trigger_key(name)
@@ -188,11 +188,13 @@ def move(
     else:
         amount = _add_size(draft, f"{name}_share", share, 0.0, fraction(f"share of {source} that moves"))
         amount = amount if among is None else Product((Window(None, draft.chosen(among)), amount))
-    pulses = {
-        str(x): Pulse(x, x if stays else entry, when, amount, route, sharing) for x in sources or (None,)
-    }
+    pulses = {str(x): Pulse(x, entry, when, amount, route, sharing) for x, entry in entries.items()}
     draft.add_flows(name, pulses)
     return draft.finish()
+
+
+def _entry(draft: Draft, source: str | None, target: object) -> str | None:
+    return None if target is None else draft.entry(source, cast(str, target))
 
 
 def vaccinate(
@@ -245,12 +247,12 @@ def vaccinate(
         raise InputError(
             "efficacy= describes a new compartment V. For one that exists, declare its Infection."
         )
-    entry = draft.members(["V" if target is None else target])[0]
+    entries = {each: draft.entry(each, "V" if target is None else target) for each in sources}
     sharing = _add_total(draft, name, "per_day", per_day, among, sources)
     measure = _add_measure(draft, name, start, end, review=review, lag=lag, shortest=shortest)
     rate = _during(measure, f"{name}_per_day")
     kind = _queue(draft, name, among, in_order, uptake) if in_order or uptake is not None else SharedFlow
-    draft.add_flows(name, {each: kind(each, entry, rate, total=True, _sharing=sharing) for each in sources})
+    draft.add_flows(name, {x: kind(x, to, rate, total=True, _sharing=sharing) for x, to in entries.items()})
     return draft.finish()
 
 
@@ -336,6 +338,7 @@ def _add_total(
 ) -> Sharing:
     """Add the number of people of an intervention. Its `kind` is "per_day", or "people" for once."""
     size, is_daily = f"{require_name(name, 'an intervention')}_{kind}", kind == "per_day"
+    require_single_strata(draft, size, value)
     _add_size(draft, size, value, 0.0, Parameter(unit="people a day" if is_daily else "people"))
     axes = draft.shared_axes(size, range(len(draft.strata)))
     doc = "number in all" if len(axes) == len(draft.strata) else "number in each stratum"

@@ -17,7 +17,7 @@ from jaxepi._errors import InputError
 from jaxepi._model.checks import near_defaults, plain_defaults, probe, require_name, term_label, uniform_state
 from jaxepi._model.flows import Flow, Infection, Pulse, Rate
 from jaxepi._model.infected import infected_part
-from jaxepi._model.inputs.labels import in_strata_order, positions
+from jaxepi._model.inputs.labels import in_strata_order, positions, require_single_strata
 from jaxepi._model.inputs.schedules import Schedule, at_one_time
 from jaxepi._model.numbers import Array, as_count, as_floats, brief, broadcasts_to, is_traced, require_known
 from jaxepi._model.parameter import Parameter
@@ -227,6 +227,7 @@ def _add_axes(draft: Draft, added: Mapping[str, object], parameters: object) -> 
         # A plain total that reads the state already scales with it.
         flow = flow if model._reads[name] else with_sharing(flow)
         if sharing := flow._sharing:
+            require_single_strata(draft, str(sharing.amount), (parameters or {}).get(sharing.amount))
             draft.flows[name] = with_sharing(
                 flow, axes=draft.shared_axes(sharing.amount, (*sharing.axes, *axes))
             )
