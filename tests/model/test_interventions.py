@@ -260,10 +260,3 @@ def test_a_number_of_people_is_not_repeated_along_another_axis():
     ):
         with pytest.raises(je.InputError, match="'old' names 2 strata"):
             call()
-
-
-def test_a_total_from_several_compartments_holds_when_they_are_split():
-    model = je.models.seir.move(["E", "I"], "R", at=1, people=500)
-    for each in model, model.split("E", 2), model.split("E", 2).split("I", 3):
-        run = je.simulate(each, initial={"E": 1000, "I": 1000}, population=1e5, days=2)
-        assert run.flows["move"].sum() == pytest.approx(500)

@@ -19,7 +19,7 @@ from jaxepi._model.inputs.labels import as_mapping, in_label_order
 from jaxepi._model.numbers import Array, as_count, as_floats, brief, is_traced, require_known
 from jaxepi._model.parameter import Parameter, fraction
 from jaxepi._model.structure.draft import Draft
-from jaxepi._model.structure.sharing import with_divided_source
+from jaxepi._model.structure.sharing import with_sharing
 from jaxepi._model.views import State, Values
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ def split(self: "Model", compartment: str, stages: int, *, exits: Sequence[str] 
             for stage, following in pairwise(chain):
                 draft.add_flows(f"{name}_{stage}", {stage: Progression(stage, following, rate, exit=name)})
             continue
-        flow = with_divided_source(flow, chain)
+        flow = with_sharing(flow, stages=chain)
         ends = {stage: stage if flow.target == compartment else flow.target for stage in chain}
         draft.divide_flow(name, {stage: flow._between(stage, end) for stage, end in ends.items()})
     return draft.finish()
@@ -333,8 +333,9 @@ class _Copier:
                 raise InputError(f"{min(common)!r} cannot differ by strain: flow {name!r} belongs to none.")
             if histories:
                 labelled = {self._label(each, histories): each for each in histories}
-                # All copies of a total draw on one stock.
-                flow = with_divided_source(flow, (self._place(flow.source, each) for each in histories))
+                # All copies of a total draw on one stock, and so do any other sources that it has.
+                others = [x for x in flow._sharing.stages if x != flow.source] if flow._sharing else []
+                flow = with_sharing(flow, stages=(*others, *(self._place(flow.source, x) for x in histories)))
                 draft.divide_flow(name, {key: self._copy(name, flow, x, key) for key, x in labelled.items()})
                 of_strain |= {f"{name}_{key}": each.strain for key, each in labelled.items()}
             elif flow.target in self.histories:

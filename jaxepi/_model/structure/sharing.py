@@ -1,6 +1,6 @@
 """Totals, such as doses a day, divided among strata and stages: in proportion, or in order of priority."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TypeGuard
 
@@ -134,12 +134,6 @@ def with_sharing(flow: Transition, **changes: object) -> Transition:
     if flow._sharing is None:
         return flow
     return replace(flow, _sharing=replace(flow._sharing, **changes))  # type: ignore[type-var, arg-type]
-
-
-def with_divided_source(flow: Transition, parts: Iterable[str | None]) -> Transition:
-    """`flow` once its source is divided into `parts`. They share its total with any other sources."""
-    others = (each for each in flow._sharing.stages if each != flow.source) if flow._sharing else ()
-    return with_sharing(flow, stages=(*others, *parts))
 
 
 def by_size_of_species(flow: Transition, flows: Collection[Transition], first: str) -> Transition:
