@@ -92,14 +92,15 @@ def shrink_populations(places: Sequence[Projection], origin: int) -> None:
     Reports are usually a small share of infections, and some people are immune already. So a wave ends long
     before its reports approach the population, and past waves show where.
     """
-    name, waves = next(iter(places[0].terms.observe)), np.full(len(places), np.nan)
-    for number, place in enumerate(places):
+    waves = np.full(len(places), np.nan)
+    for (number, place), name in itertools.product(enumerate(places), places[0].terms.observe):
         observed, rows = place.terms.observe[name], place.terms.known(name, origin)
         if _can_shrink(place) and observed.covers in (None, "day", "week") and len(rows.days):
             weeks = _by_week(rows, origin, rows.days[0], observed.covers == "week")
             if np.sum(~np.isnan(weeks)) >= _YEAR_WEEKS:
                 largest = np.convolve(np.nan_to_num(weeks), np.ones(_WAVE_WEEKS), "valid").max()
-                waves[number] = largest / (place.people * observed.reporting * observed.scale)
+                share = largest / (place.people * observed.reporting * observed.scale)
+                waves[number] = np.fmax(waves[number], share)
     for place, wave in zip(places, waves, strict=True):
         if (waves > 0).any() and _can_shrink(place):
             # A place that has been spared so far may well get what the others got.

@@ -195,18 +195,31 @@ def _series_draws(
     return SeriesDraws(target, target.reported(values), expected, fitted)
 
 
+def _kind(place: Projection, name: str) -> str:
+    return {"week": "week", "total": "running total"}.get(place.terms.observe[name].covers or "", "day")
+
+
 def _fallback(place: Projection, tracked: Mapping[TrackedPlace, ForecastDraws], origin: int) -> ForecastDraws:
     """A random walk from the last value or, without one, from other places' median rate per person."""
     random, series = np.random.default_rng(place.terms.seed), {}
-    for name, like in next(iter(tracked.values())).series.items():
+    for name in place.terms.observe:
         days, known = place.terms.known(name, origin)
         days, known = days[known >= 0], known[known >= 0]
+        kind = _kind(place, name)
+        alike = {x: each for x, each in tracked.items() if _kind(x, name) == kind}
+        if not alike and len(known):
+            raise InputError(
+                f"{place.terms.label(name)} has no recent data, and no other region counts by {kind} as it "
+                "does, so nothing can stand in for it. Leave that region out."
+            )
+        alike = alike or dict(tracked)
+        like = next(iter(alike.values())).series[name]
         total = None if like.target.total is None else float(known[-1]) if len(known) else 0.0
         target = place.capped(like.target._replace(total=total))
         if len(known) and total is None:
             level, since = known[-1], days[-1]
         else:
-            rates = [each.series[name].target.data[-1] / other.people for other, each in tracked.items()]
+            rates = [each.series[name].target.data[-1] / other.people for other, each in alike.items()]
             level, since = np.median(rates) * place.people, -np.inf
         spread = np.minimum(np.sqrt(_LEAST_SPREAD**2 + _DAILY_VARIANCE * (target.days - since)), _MOST_SPREAD)
         factors = np.exp(random.normal(size=(place.terms.n, 1)) * spread)

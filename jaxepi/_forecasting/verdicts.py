@@ -60,15 +60,16 @@ def of_forecast(projection: Projection, fitted: Fit | None) -> Iterator[str]:
 def of_trends(places: Sequence[Projection], observed: Mapping[str, pd.Series]) -> Iterator[str]:
     """Count the regions whose 50% interval lies wholly above, or below, the last value."""
     origin = places[0].terms.last
-    for name, first in places[0].drawn[origin].series.items():
+    for name in places[0].terms.observe:
         rising = falling = 0
+        end = max(place.drawn[origin].series[name].target.days[-1] for place in places)
         for place in places:
             draws = place.drawn[origin].series[name].values[0, :, -1]
             low, high = np.quantile(draws, [0.25, 0.75], method="inverted_cdf")
             for last in observed[place.terms.label(name)].iloc[-1:]:
                 rising, falling = rising + (low > last), falling + (high < last)
         yield (
-            f"By {places[0].setting.describe(first.target.days[-1])}, {name} is likely to be "
+            f"By {places[0].setting.describe(end)}, {name} is likely to be "
             f"higher than now in {rising} of {counted(len(places), 'place')}, and lower in {falling}."
         )
 

@@ -7,8 +7,11 @@ from typing import Any, Self, TypeVar
 from jaxepi._batching.workers import Workers
 from jaxepi._errors import InputError
 from jaxepi._inference.problem.problem import Calibration
+from jaxepi._model.inputs.labels import as_mapping
+from jaxepi._model.inputs.resolving import as_initial, initial_compartment
+from jaxepi._model.model import Model
 from jaxepi._model.numbers import brief, require_known
-from jaxepi._running.fitted import Given, by_stratum
+from jaxepi._running.fitted import Given, base_name, by_stratum
 from jaxepi._running.setting import Integration, Setting, Span
 
 Name = TypeVar("Name")
@@ -59,6 +62,17 @@ class FitCall:
             return own
         return {**common, **(by_stratum(self.given.model, own) if key == "parameters" else own)}
 
+    def _overridden_by(self, own: Mapping[str, Any]) -> Self:
+        """Without the common addresses, such as `gamma[old]`, into an input that a region sets whole."""
+        model, parameters = self.given.model, self.given.parameters
+        if not (isinstance(model, Model) and isinstance(parameters, Mapping)):
+            return self
+        named = by_stratum(model, as_mapping(own.get("parameters"), "parameters", "{'beta': 0.3}"))
+        people = (f"initial.{initial_compartment(model, x)}" for x in as_initial(own.get("initial")))
+        replaced = {*named, *people, *own.keys() & {"population"}}
+        kept = (x for x in parameters if x in named or base_name(model, str(x)) not in replaced)
+        return self.changed(parameters={name: parameters[name] for name in kept})
+
     def each_region(
         self, regions: Mapping[Name, object], read: Callable[[Self], Result], allowed: Sequence[str]
     ) -> dict[Name, Result]:
@@ -74,7 +88,7 @@ class FitCall:
                     raise InputError(f"Give its arguments as a mapping, not as {brief(arguments)}.")
                 require_known("argument", arguments, allowed)
                 changes = {key: self._merged(key, common[key], value) for key, value in arguments.items()}
-                found[name] = read(self.changed(**changes))
+                found[name] = read(self.changed(**changes)._overridden_by(arguments))
             except InputError as error:
                 raise InputError(f"Region {name!r}: {error}") from None
         return found

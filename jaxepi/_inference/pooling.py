@@ -5,6 +5,7 @@ until they agree. Shared values are then those of the joint maximum, and every r
 one. A pooled unknown is a normal random effect across regions, on the scale on which it is searched.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -99,10 +100,13 @@ class Pool:
         self.problems = problems
 
     def _priors(self, base: Priors, whitening: tuple[np.ndarray, ...]) -> Priors:
-        """Add a prior from the other regions. A shared unknown's own prior is divided among the regions."""
-        count = len(self.problems)
-        weights = [np.array(1 / count if unknown_of(key) in self.shared else 1.0) for key, _ in base.families]
-        sds = [np.array(x * count**0.5 if name in self.shared else x) for name, x in base.roughness.items()]
+        """Add a prior from the other regions. A shared unknown's own prior is divided among its holders."""
+        every = [each.objective.priors for each in self.problems.values()]
+        priors = Counter(name for x in every for name in {unknown_of(key) for key, _ in x.families})
+        walks = Counter(name for x in every for name in x.roughness)
+        unknowns = (unknown_of(key) for key, _ in base.families)
+        weights = [np.array(1 / priors[name] if name in self.shared else 1.0) for name in unknowns]
+        sds = [np.array(x * walks[k] ** 0.5 if k in self.shared else x) for k, x in base.roughness.items()]
         common = tuple((name, bool(self.logs[self.owners == name][0])) for name in self.names)
         return replace(base, weights=(*weights,), walk_sds=(*sds,), hierarchical=common, whitening=whitening)
 

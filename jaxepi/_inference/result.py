@@ -170,7 +170,7 @@ class Fit:
         values = {k: found[k].copy() if found[k].ndim else float(found[k]) for k in self.bounds}
         parameters = with_trees(setting.model._trees, values)
         for key in (each.key for each in setting.addresses if each.name.endswith((".times", ".values"))):
-            schedule = setting.inputs.parameters[key]
+            schedule = self._problem.inputs_at(self._estimate.point).parameters[key]
             parameters.setdefault(f"{key}.times", np.array(schedule.times))
             parameters.setdefault(f"{key}.values", np.array(schedule.values))
         return parameters

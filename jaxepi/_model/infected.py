@@ -77,7 +77,9 @@ def infected_part(model: "Model") -> Infected:
         chosen, compartments, depleted = chosen | {name}, compartments | chain, depleted | {susceptible}
     onward = moves(model, chosen)
     origins: dict[str, str] = {}
-    for name, flow in flows.items():
+    # The infected count as people of the first compartment that they can come from.
+    ranks = {name: rank for rank, name in enumerate(model.compartments)}
+    for name, flow in sorted(flows.items(), key=lambda each: ranks.get(each[1].source or "", 0)):
         if name in chosen and flow.source and flow.source not in compartments:
             downstream = reachable([flow.target or ""], onward) & compartments
             origins = dict.fromkeys(downstream, flow.source) | origins

@@ -86,7 +86,7 @@ class Fitted:
 
         def round_people(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
             return {
-                k: x if _base_name(self.model, k) in (*self.model.parameters, *states) else np.round(x)
+                k: x if base_name(self.model, k) in (*self.model.parameters, *states) else np.round(x)
                 for k, x in values.items()
             }
 
@@ -174,7 +174,7 @@ def expand_fit(call: Given, whole_people: bool = False) -> Given:
         *(f"initial.{name}" for name in placed),
         *["population"] * (call.population is not None),
     }
-    estimates = {name: x for name, x in fitted.estimates.items() if _base_name(model, name) not in replaced}
+    estimates = {name: x for name, x in fitted.estimates.items() if base_name(model, name) not in replaced}
     addressed = {name: explicit.pop(name) for name in list(explicit) if _is_address(model, name)}
     # The caller's addresses come last, so that they override any estimate that they overlap.
     given = {**fitted.parameters, **explicit, **{k: x for k, x in estimates.items() if k not in addressed}}
@@ -196,7 +196,7 @@ def expand_fit(call: Given, whole_people: bool = False) -> Given:
     )
 
 
-def _base_name(model: Model, name: str) -> str:
+def base_name(model: Model, name: str) -> str:
     """The parameter, `initial.X` or `population` that an address points into."""
     head, _, tail = name.partition("[")[0].partition(".")
     return f"initial.{initial_compartment(model, tail)}" if head == "initial" else head
@@ -222,7 +222,7 @@ def apply_addresses(
     addressed = {k: x for k, x in parameters.items() if k not in plain and not series_field(k)[1]}
     if not addressed:
         return plain, initial, population
-    bases = {_base_name(model, name) for name in addressed}
+    bases = {base_name(model, name) for name in addressed}
     for name in bases - plain.keys():
         # A fit gives a schedule as times and values. Only `Piecewise` has one more value than times.
         if f"{name}.times" in addressed and f"{name}.values" in addressed:

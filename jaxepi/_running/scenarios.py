@@ -1,6 +1,7 @@
 """Scenarios: named sets of changes to parameters, each from a time of its own."""
 
 import inspect
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -82,11 +83,25 @@ def _measures_of(setting: Setting, label: str, changes: Mapping[str, Any], origi
             yield _Added(kind, arguments, name, start, never, values, form, adds_v)
 
 
+def _require_order(label: str, measures: Sequence[_Added], order: Sequence[str]) -> None:
+    """Moves at one time act in the model's `order`, which must then be that of the scenario."""
+    for first, second in itertools.combinations([x for x in measures if x.kind == "move"], 2):
+        coincide = np.isin(
+            np.asarray(first.values[first.start]), np.asarray(second.values[second.start])
+        ).any()
+        if coincide and order.index(first.name) > order.index(second.name):
+            raise InputError(
+                f"Scenario {label!r} makes the move {first.name!r} before {second.name!r}, but an earlier "
+                f"scenario has put {second.name!r} first. Give it a name of its own in this one."
+            )
+
+
 def with_measures(setting: Setting, scenarios: Scenarios, origin: float) -> tuple[Setting, Scenarios]:
     """A setting whose model has every scenario's measures, and scenarios that set their parameters."""
     model, shared = setting.model, dict[str, _Added]()
     values = defaultdict[str, dict[str, Array | Schedule]](dict)
-    for label, each in ((x, y) for x in scenarios for y in _measures_of(setting, x, scenarios[x], origin)):
+    added = {label: list(_measures_of(setting, label, given, origin)) for label, given in scenarios.items()}
+    for label, each in ((x, y) for x in added for y in added[x]):
         if each.adds_v and (campaign := next((x for x in shared.values() if x.adds_v), None)):
             # V is there already, so this scenario sets the efficacy of the campaign that made it.
             given, first = f"{each.name}_efficacy", f"{campaign.name}_efficacy"
@@ -104,6 +119,8 @@ def with_measures(setting: Setting, scenarios: Scenarios, origin: float) -> tupl
             )
         for name, value in each.values.items():
             values[name][label] = value
+    for label, measures in added.items():
+        _require_order(label, measures, list(shared))
     kinds = MEASURES.keys() - model.parameters.keys()
     plain = {label: {k: x for k, x in given.items() if k not in kinds} for label, given in scenarios.items()}
     declared, starts = dict(model.parameters), {each.start: each.never for each in shared.values()}

@@ -69,7 +69,7 @@ def inputs_of(fit: "Fit") -> Document:
 
 
 class FitRecord(pydantic.BaseModel, defer_build=True):
-    """What is read of a fit's `result.json`. Release 0.1 has no `days` or `draws`, and 0.2 no `inputs`."""
+    """What is read of a fit's `result.json`. Release 0.1 has no `days` or `draws`, 0.2 no `inputs`."""
 
     path: Path
     verb: str
@@ -80,6 +80,7 @@ class FitRecord(pydantic.BaseModel, defer_build=True):
     series_unknowns: list[str] = []
     draws: dict[str, Numbers] = {}
     days: Positive | None = None
+    data_end: float | None = None
     quality: str
     verdict: tuple[str, ...]
     files: dict[str, str]
@@ -131,7 +132,10 @@ class FitRecord(pydantic.BaseModel, defer_build=True):
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
             days = self.days or float(self.study.get("days") or self._time(self.study["end"]))
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-            data_end = self._time(pd.read_csv(self.path.with_name("fit.csv"))["time"].max())
+            if self.data_end is not None:
+                data_end = self.data_end
+            elif digest(file := self.path.with_name("fit.csv")) == self.files[file.name]:
+                data_end = self._time(pd.read_csv(file)["time"].max())
         return data_end if math.isnan(days) else days, days if math.isnan(data_end) else data_end
 
     def _time(self, moment: Any) -> float:

@@ -240,3 +240,30 @@ def test_a_later_region_with_unknowns_of_its_own_does_not_lose_its_tracking(seas
     places = regions(seasons, west={"unknowns": {"gamma": (0.1, 0.5)}})
     with pytest.raises(je.InputError, match="'west' would get a plain fit"):
         je.forecast(je.models.seir, regions=places)
+
+
+def test_a_region_without_recent_data_keeps_its_own_kind_of_series():
+    daily = pd.Series(np.random.default_rng(0).poisson(400, 140), pd.date_range("2021-01-02", periods=140))
+    observed = {
+        "total": je.Observed(daily.cumsum(), flow="infection", covers="total"),
+        "daily": je.Observed(daily, flow="infection"),
+        "stale": je.Observed(daily[:60], flow="infection"),
+    }
+    places = {name: {"observe": {"cases": each}} for name, each in observed.items()}
+    ahead = je.forecast(je.models.sir, regions=places, population=1e7, n=200)
+    assert np.median(ahead.draws["unchanged"]["cases[stale]"][:, -1]) == pytest.approx(400, rel=0.4)
+    del places["daily"]
+    with pytest.raises(je.InputError, match="no other region counts by day"):
+        je.forecast(je.models.sir, regions=places, population=1e7, n=200)
+
+
+def test_the_order_of_series_changes_no_forecast(seasons):
+    series = weekly(seasons["north"][:CUT]) | {"recent": weekly(seasons["north"][:CUT][-10:])["cases"]}
+    medians = [
+        np.median(
+            je.forecast(je.models.seir, observe=each, population=2e6, horizon=28).draws["unchanged"]["cases"],
+            0,
+        )
+        for each in (series, dict(reversed(series.items())))
+    ]
+    np.testing.assert_allclose(*medians, rtol=0.1)

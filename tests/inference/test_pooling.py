@@ -127,3 +127,26 @@ def test_a_region_adds_to_a_list_of_unknowns_and_to_the_values_of_other_strata()
     common = {"gamma": {"young": 0.2, "old": 0.1}}
     fits = je.fit_regions(model, common, regions={"a": region}, unknowns=["beta"], observe=observe, **people)
     assert fits["a"].parameters == pytest.approx({"beta": 0.4, "initial.I[old]": 10}, rel=1e-3)
+
+
+def test_a_common_address_gives_way_to_what_a_region_sets():
+    model = je.models.sir.stratify("age", ["young", "old"])
+    people = {"initial": {"I": [10, 10]}, "population": [6e4, 3e4], "days": 40}
+    truth = je.simulate(model, {"beta": 0.4, "gamma": 0.2}, **people).flows["infection"].sum(-1)
+    observe = {"cases": je.Observed(truth, flow="infection", covers="day")}
+    common, region = {"gamma[old]": 0.05, "initial.I": [99, 99]}, {"parameters": {"gamma": 0.2}, **people}
+    fits = je.fit_regions(model, common, regions={"a": region}, unknowns=["beta"], observe=observe, starts=4)
+    assert fits["a"].parameters["beta"] == pytest.approx(0.4, rel=1e-4)
+
+
+def test_a_prior_on_a_shared_unknown_counts_once_whoever_gives_it():
+    people = {"initial": {"I": 20}, "population": 1e4, "days": 40}
+    means = je.simulate(je.models.sir, {"beta": 0.3, "gamma": 0.1}, **people).flows["infection"]
+    counts = np.random.default_rng(0).poisson(means, (2, 40))
+    a, b = (
+        {"observe": {"n": je.Observed(x, flow="infection", noise="poisson", covers="day")}} for x in counts
+    )
+    prior, given = {"priors": {"gamma": stats.norm(0.13, 0.005)}}, {"unknowns": ["beta", "gamma"], **people}
+    common = je.fit_regions(je.models.sir, regions={"a": a, "b": b}, shared=["gamma"], **prior, **given)
+    own = je.fit_regions(je.models.sir, regions={"a": a | prior, "b": b}, shared=["gamma"], **given)
+    assert own["b"].parameters["gamma"] == pytest.approx(common["b"].parameters["gamma"], rel=1e-3)

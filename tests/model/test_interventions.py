@@ -260,3 +260,31 @@ def test_a_number_of_people_is_not_repeated_along_another_axis():
     ):
         with pytest.raises(je.InputError, match="'old' names 2 strata"):
             call()
+
+
+def test_the_order_of_flows_changes_neither_r0_nor_strains():
+    flows = {
+        "infection": je.Infection("S", "I", by={"I": "beta"}),
+        "breakthrough": je.Infection("V", "I", by={"I": "beta"}, scale=0.2),
+        "recovery": je.Flow("I", "R", "gamma"),
+    }
+    people, found = {"initial": {"I": 2e4, "V": 3e4}, "population": 1e5}, []
+    for order in flows, dict(reversed(flows.items())):
+        model = je.Model("svir", ["S", "V", "I", "R"], {"beta": 0.3, "gamma": 0.1}, order)
+        assert je.r0(model, **people) == pytest.approx(3 * (0.7 + 0.2 * 0.3))
+        strains = model.with_strains(["a", "b"], cross_immunity=0.3, arrivals={"b": 100})
+        found.append(je.simulate(strains, days=300, **people)["I_b"])
+    np.testing.assert_allclose(*found, 1e-5)
+
+
+@pytest.mark.parametrize("immune", [None, "R", "R_1", "R_2"])
+def test_strains_refuse_recovered_who_are_split(immune):
+    with pytest.raises(je.InputError, match="split into stages"):
+        je.models.sirs.split("R", 2).with_strains(["a", "b"], cross_immunity=0, immune=immune)
+
+
+def test_one_vaccinated_compartment_cannot_stand_for_several_histories():
+    model = je.models.sir.with_strains(["a", "b"], cross_immunity=0.3)
+    with pytest.raises(je.InputError, match="different strains"):
+        model.vaccinate(100, source="R", efficacy=0.5)
+    assert "V" in model.vaccinate(100, efficacy=0.5).compartments

@@ -199,6 +199,7 @@ def test_scenarios_begin_where_the_data_end_in_a_longer_window(tmp_path, start):
     beta = fit.parameters["beta"]
     expected = cases_of(SIR, {"beta": je.Piecewise([40], [beta, beta / 2]), "gamma": 0.1}, **city)
     fit.save(tmp_path / "fit", intervals="laplace", draws=10)
+    (tmp_path / "fit" / "fit.csv").unlink()
     for each in fit, je.read_fit(tmp_path / "fit", SIR):
         assert_allclose(cases_in(each, {"beta": {"multiply": 0.5}}), expected, 1e-5)
 
@@ -210,3 +211,23 @@ def test_addresses_must_cover_a_parameter_that_has_no_default():
         je.simulate(ages, {"beta[old]": 0.1}, **TOWN)
     found = cases_of(ages, {"beta[old]": 0.1, "beta[young]": 0.3}, **TOWN)
     assert_allclose(found, cases_of(ages, {"beta": [0.3, 0.1]}, **TOWN))
+
+
+def test_another_scenario_cannot_reorder_the_moves_of_one_moment():
+    cure = {"source": "I", "target": "S", "at": 20, "share": 0.5, "name": "cure"}
+    protect = {"source": "S", "target": "R", "at": 20, "share": 0.5, "name": "protect"}
+    scenarios, given = {"one": {"move": protect}, "both": {"move": [cure, protect]}}, {"n": je.final("R")}
+    with pytest.raises(je.InputError, match="name of its own"):
+        je.sweep(FATAL, scenarios=scenarios, outputs=given, **CITY)
+    table = je.sweep(FATAL, scenarios=dict(reversed(scenarios.items())), outputs=given, **CITY)
+    by_hand = je.simulate(FATAL.move(**cure).move(**protect), **CITY)["R"][-1]
+    assert_allclose(table["n"].sel(scenario="both"), by_hand, 1e-5)
+
+
+def test_the_parameters_of_a_fit_repeat_its_run_where_one_value_and_the_times_are_fitted():
+    city, guess = CITY | {"days": 80}, je.Piecewise([25], [0.35, 0.3])
+    truth = je.simulate(FATAL, {"beta": je.Piecewise([30], [0.35, 0.15])}, **city).flows["infection"]
+    observe = {"cases": je.Observed(truth, flow="infection", covers="day")}
+    unknowns = {"beta.values[1]": (0.05, 0.5), "beta.times": (20, 40)}
+    fit = je.fit(FATAL, {"beta": guess}, unknowns=unknowns, observe=observe, starts=8, **city)
+    assert_allclose(cases_of(FATAL, {"beta": guess, **fit.parameters}, **city), truth.sum(), 1e-3)

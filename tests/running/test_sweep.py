@@ -184,14 +184,14 @@ def test_more_cores_than_blocks_are_all_used_and_change_no_result(monkeypatch):
     monkeypatch.setattr("jaxepi._batching.blocks.cores", lambda: 1)
     alone = standard(1e-4)
     # Three blocks, on three cores each. All nine threads must be under way at once.
-    meeting, watched = threading.Barrier(9, timeout=60), lanes.watched
+    meeting, watched = threading.Barrier(9, timeout=60), lanes.interruptibly
 
     def meet(work, *others):
         return watched(lambda: (meeting.wait(), work()), *others)
 
     monkeypatch.setattr("jaxepi._batching.blocks.cores", lambda: 9)
     monkeypatch.setattr(lanes, "_BEFORE_SHARING", 1000)
-    monkeypatch.setattr(lanes, "watched", meet)
+    monkeypatch.setattr(lanes, "interruptibly", meet)
     assert standard(1e-4).identical(alone)
 
 

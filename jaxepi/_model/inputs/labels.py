@@ -265,6 +265,7 @@ def is_partial(model: "Model", name: str, value: object) -> bool:
 
 def as_addresses(model: "Model", name: str, value: "Mapping[object, object]") -> dict[str, object]:
     """The entries of a value that is given by label, under names such as `beta[old]`."""
+    _refuse_time_series(value, f"Parameter {name!r}")
     if name in model._totals:
         require_single_strata(model, name, value)
     return {f"{name}[{','.join(labels)}]": entry for labels, entry in _entries(model, value)}

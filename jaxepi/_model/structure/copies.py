@@ -164,6 +164,12 @@ def with_strains(
     if not 2 <= len(names) <= _MOST_STRAINS or self._strains:
         raise InputError(f"Give all strains in one call: from 2 to {_MOST_STRAINS} of them.")
     strains = tuple(require_name(name, "a strain") for name in names)
+    stages = (flow for flow in self.flows.values() if isinstance(flow, Progression))
+    if (immune or "R") in self._groups or any(immune in (x.source, x.target) for x in stages):
+        raise InputError(
+            f"with_strains needs the recovered in one compartment, but {immune or 'R'} is split into stages. "
+            "Leave it whole."
+        )
     copier = _Copier(self, strains, "R" if immune is None and "R" in self.compartments else immune)
     copier.add_parameters(cross_immunity, as_mapping(parameters, "parameters", "{'beta': [0.2, 0.4]}"))
     model = copier.finish()
@@ -203,7 +209,12 @@ class _Copier:
             name: x for name in part.transmissions if isinstance(x := model.flows[name], Infection)
         }
         self._require_simple(part.compartments, part.transmissions)
-        self.first = next(x for x in self.infections.values() if x.source in part.hosts)
+        # The infection of the fully susceptible, whatever the order of the flows.
+        of_hosts, rank = (
+            (x for x in self.infections.values() if x.source in part.hosts),
+            model.compartments.index,
+        )
+        self.first = min(of_hosts, key=lambda flow: (rank(flow.source), rank(flow.target)))
         edges, sources = moves(model, self.infections), [x.source for x in self.infections.values()]
         apart = reachable(sources, edges, avoiding={*part.compartments, immune or ""}) | {immune or ""}
         entries = [(flow.source, flow.target) for flow in self.infections.values()]

@@ -237,6 +237,11 @@ def vaccinate(
         source = next((group for group, members in self._groups.items() if first in members), first)
     sources, vaccinated = draft.members([source]), self._groups.get("V", ["V"])[0]
     campaigns = [x for x in self._daily_totals.values() if x.source and x.target == vaccinated]
+    if efficacy is not None and len(self._routes.keys() & set(sources)) > 1:
+        raise InputError(
+            f"The people of {source} have had different strains, which one V with an efficacy would forget. "
+            "Name one history as the source, or leave efficacy out for full immunity."
+        )
     if target is None and vaccinated not in self.compartments:
         _add_vaccinated(self, draft, sources[0], require_name(name, "an intervention"), efficacy)
     elif target is None and not campaigns:

@@ -188,6 +188,7 @@ def fields(fit: je.Fit) -> dict[str, object]:
         **{name: getattr(fit, name) for name in ("loss", "log_likelihood", "converged", "agreed")},
         "starts": len(fit.losses),
         "days": fit._fitted.days,
+        "data_end": fit._fitted.data_end,
         "series_unknowns": [address.name for address in fit._problem.box.of_series],
         "series": series,
         **({"targets": fit.targets.to_dict("index")} if fit._targets else {}),
