@@ -64,6 +64,7 @@ def first_kernel(monkeypatch, work):
     monkeypatch.setenv("JAXEPI_KERNELS", "0")
     monkeypatch.setattr(Compiled, "__call__", catch)
     monkeypatch.setattr("jaxepi._batching.blocks.cores", lambda: 1)
+    monkeypatch.setattr("jaxepi._batching.workers.cores", lambda: 1)
     with pytest.raises(Caught) as caught:
         work()
     monkeypatch.undo()

@@ -120,6 +120,7 @@ def test_a_seed_gives_the_same_runs_in_any_batch_on_any_workers(engine, monkeypa
     np.testing.assert_array_equal(sir(engine, 0.6, 0.2, 5, 2000, 3, seed=7)["I"], many[:3])
     for workers in (1, 5):
         monkeypatch.setattr("jaxepi._batching.blocks.cores", lambda workers=workers: workers)
+        monkeypatch.setattr("jaxepi._batching.workers.cores", lambda workers=workers: workers)
         np.testing.assert_array_equal(sir(engine, 0.6, 0.2, 5, 2000, 700, seed=7)["I"], many[:700])
 
 

@@ -132,6 +132,7 @@ def test_kernels_lower_for_cuda_with_no_call_to_the_host(engine, monkeypatch):
     monkeypatch.setattr("jaxepi._running.ensemble.feasibility.MeanRuns.binomial_step", lambda *_: np.ones(()))
     monkeypatch.setattr(Compiled, "__call__", lower)
     monkeypatch.setattr("jaxepi._batching.blocks.cores", lambda: 1)
+    monkeypatch.setattr("jaxepi._batching.workers.cores", lambda: 1)
     with pytest.raises(Lowered) as lowered:
         EVERY_ENGINE[engine]()
     assert "stablehlo.while" in str(lowered.value) and "custom_call" not in str(lowered.value)

@@ -182,6 +182,7 @@ def test_bad_input_is_named(change, message):
 
 def test_more_cores_than_blocks_are_all_used_and_change_no_result(monkeypatch):
     monkeypatch.setattr("jaxepi._batching.blocks.cores", lambda: 1)
+    monkeypatch.setattr("jaxepi._batching.workers.cores", lambda: 1)
     alone = standard(1e-4)
     # Three blocks, on three cores each. All nine threads must be under way at once.
     meeting, watched = threading.Barrier(9, timeout=60), lanes.interruptibly
@@ -190,6 +191,7 @@ def test_more_cores_than_blocks_are_all_used_and_change_no_result(monkeypatch):
         return watched(lambda: (meeting.wait(), work()), *others)
 
     monkeypatch.setattr("jaxepi._batching.blocks.cores", lambda: 9)
+    monkeypatch.setattr("jaxepi._batching.workers.cores", lambda: 9)
     monkeypatch.setattr(lanes, "_BEFORE_SHARING", 1000)
     monkeypatch.setattr(lanes, "interruptibly", meet)
     assert standard(1e-4).identical(alone)
