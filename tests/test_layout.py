@@ -12,7 +12,7 @@ import jaxepi
 
 PACKAGE = Path(jaxepi.__file__).parent
 SOURCES = {path: path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
-MOST_LINES, MOST_LINES_WITH_ANY = 49_900, 350
+MOST_LINES, MOST_LINES_WITH_ANY = 49_400, 340
 
 
 def test_no_files_import_each_other_even_late():

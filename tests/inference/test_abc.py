@@ -243,6 +243,7 @@ def test_a_seed_gives_the_same_draws_on_any_workers_with_no_more_compiling(call,
     first = call(seed=3).draws(100)
     monkeypatch.setattr(kernel._Traced, "__init__", None)
     monkeypatch.setattr(blocks, "cores", lambda: 5)
+    monkeypatch.setattr("jaxepi._batching.workers.cores", lambda: 5)
     np.testing.assert_equal(call(seed=3).draws(100), first)
     assert not np.array_equal(call(seed=4, n=700).draws(100)["beta"], first["beta"])
 
