@@ -35,7 +35,7 @@ class Range:
         if self.distribution is not None:
             inverse = getattr(self.distribution, "ppf", None) or self.distribution.icdf
             return np.asarray(inverse(np.clip(uniforms, 1e-15, 1 - 1e-15)), float)
-        return np.asarray(_between(self.low, self.high, self.log, uniforms))
+        return np.asarray(_between(self.low, self.high, self.log, np.asarray(uniforms)))
 
     def describe(self) -> str:
         if self.distribution is None:
